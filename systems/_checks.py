@@ -1,0 +1,80 @@
+"""Checks of what users hand to a system."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import psutil
+import torch
+from torch import Tensor
+
+
+def count(name: str, value: Any) -> int:
+    """`value` as a whole number of at least 1."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"{name} is {value!r}; give a whole number of at least 1.")
+    return int(value)
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """`value` as a finite float above zero."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        wanted = "zero or a positive" if or_zero else "a positive"
+        raise ValueError(f"{name} is {value!r}; give {wanted}, finite number.")
+    return number
+
+
+def tensor(name: str, values: Any, like: Tensor | None = None, *, gaps: bool = False) -> Tensor:
+    """A finite copy of `values`, with the dtype and device of `like` or the default dtype.
+
+    With `gaps`, NaN may mark a value that was not measured.
+    """
+    try:
+        copy = values.detach() if isinstance(values, Tensor) else torch.tensor(_array(values))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if copy.is_complex():
+        raise ValueError(f"{name} is complex; give real numbers.")
+    if like is None:
+        copy = copy.to(torch.get_default_dtype(), copy=True)
+    else:
+        copy = copy.to(like, copy=True)
+    row = first_bad_row(copy.nan_to_num(0.0, math.inf, math.inf) if gaps else copy)
+    if row is not None:
+        raise ValueError(
+            f"{name} holds NaN or infinity (as {copy.dtype}) in row {row}; "
+            "fill in or remove that value."
+        )
+    return copy
+
+
+def _array(values: Any) -> np.ndarray:
+    if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
+        values = [value.detach().cpu().numpy() for value in values]
+    array = np.asarray(values)
+    return np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
+
+
+def first_bad_row(values: Tensor) -> int | None:
+    """Index along the first axis of the first NaN or infinity, if there is one."""
+    # A finite sum settles the usual case in one pass, with no temporary.
+    if values.is_meta or math.isfinite(values.detach().sum()):
+        return None
+    bad = torch.atleast_1d(~values.isfinite()).nonzero()
+    return int(bad[0, 0]) if len(bad) else None
+
+
+def fits_in_memory(what: str, values: float, remedy: str) -> None:
+    """Refuse, before it is allocated, a run that holds `values` numbers of the default dtype."""
+    needed = values * torch.get_default_dtype().itemsize
+    total = psutil.virtual_memory().total
+    if needed > total:
+        raise ValueError(
+            f"{what} needs about {needed / 2**30:,.1f} GiB of memory and this machine has "
+            f"{total / 2**30:,.1f} GiB; {remedy}."
+        )

@@ -1,0 +1,27 @@
+"""One small problem for each pairing of system and rule; the shared suites run over them all.
+
+Each module here has `CASES`, a dict from a name to a `Case`.
+"""
+
+import importlib
+import pkgutil
+from collections.abc import Callable
+from dataclasses import dataclass
+
+
+def run_trial(module):
+    module()
+
+
+@dataclass(frozen=True)
+class Case:
+    module: Callable  # () -> a fresh system or network, the same each time under one torch seed
+    rule: Callable  # (module, **options) -> optimizer; options such as lr, base, momentum
+    trial: Callable = run_trial  # (module) -> None: all that must happen before step()
+    physical: bool = True
+
+
+def all_cases():
+    names = [info.name for info in pkgutil.iter_modules(__path__)]
+    modules = [importlib.import_module(f"{__name__}.{name}") for name in names]
+    return {name: case for module in modules for name, case in module.CASES.items()}

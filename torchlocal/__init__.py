@@ -1,0 +1,6 @@
+"""Optimizers that learn from stored forward observables instead of autograd."""
+
+import lazy_loader
+
+# Names load on first use, so that `torchlocal --help` need not wait for torch.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,11 @@
+from . import diagnostics as diagnostics
+from .monitor import Monitor as Monitor
+from .networks.alignment import FeedbackAlignment as FeedbackAlignment
+from .rules.adaptive import AdaptiveRule as AdaptiveRule
+from .rules.choose import optimizer_for as optimizer_for
+from .rules.contrastive import ContrastiveDelta as ContrastiveDelta
+from .rules.defect import DefectRule as DefectRule
+from .rules.free_energy import FreeEnergyRule as FreeEnergyRule
+from .rules.trajectory import TrajectoryRule as TrajectoryRule
+from .training import History as History
+from .training import train as train

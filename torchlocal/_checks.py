@@ -1,0 +1,34 @@
+"""Checks of the settings that users hand to a rule."""
+
+import math
+from typing import Any
+
+Bounds = tuple[Any, Any]
+
+
+def number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> float:
+    """`value` as a finite Python float from `low` to `high`, which any checkpoint can hold."""
+    try:
+        if math.isfinite(value) and low <= value <= high:
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+    raise ValueError(f"{name} is {value!r}; give a finite number {span}.")
+
+
+def choice(name: str, value: Any, allowed: tuple[str, ...]) -> str:
+    """`value`, if it is one of `allowed`."""
+    if value not in allowed:
+        raise ValueError(f"{name} is {value!r}; choose from {', '.join(map(repr, allowed))}.")
+    return str(value)
+
+
+def offers(system: object, members: tuple[str, ...], purpose: str) -> None:
+    """Refuse a system that lacks one of `members`."""
+    missing = [member for member in members if not hasattr(system, member)]
+    if missing:
+        raise TypeError(
+            f"{type(system).__name__} has no {' and no '.join(missing)}, which {purpose} reads; "
+            "add that to the system, or let optimizer_for(system, target) choose the rule."
+        )

@@ -1,0 +1,1 @@
+"""Learning rules for physical systems, and the optimizer machinery under all rules."""

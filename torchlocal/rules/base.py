@@ -1,0 +1,140 @@
+"""The `torch.optim` contract, met once for every rule."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.optim import SGD, Optimizer
+
+from torchlocal import _checks
+
+
+class Rule(Optimizer):
+    """An optimizer in two stages: `estimate` writes `.grad`, then `base` applies it.
+
+    Args:
+        params: parameters or parameter groups.
+        lr: learning rate.
+        settings: the rule's own settings. They join the groups, so `state_dict` holds them.
+        base: the optimizer class that applies `.grad`.
+        **options: further arguments of `base`, such as `momentum`.
+    """
+
+    def __init__(
+        self,
+        params: Any,
+        lr: float,
+        settings: dict[str, Any],
+        base: type[Optimizer] = SGD,
+        **options: Any,
+    ) -> None:
+        _check_base(base)
+        make: Callable[..., Optimizer] = base
+        self._base = make(params, lr=_checks.number("lr", lr), **options)
+        super().__init__(self._base.param_groups, {**self._base.defaults, **settings})
+        self.state = self._base.state
+
+    @property
+    def memory(self) -> dict[str, Any]:
+        """What the rule keeps between steps: tensors and plain values, saved in `state_dict`.
+
+        It has a key of its own in `state`, where `load_state_dict` does not cast it.
+        """
+        state: Any = self.state
+        memory: dict[str, Any] = state["rule"]
+        return memory
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The first parameter group, where the rule reads its settings."""
+        return self.param_groups[0]
+
+    def estimate(self) -> None:
+        """First stage: write the update to `.grad`. Changes neither parameters nor `memory`."""
+        raise NotImplementedError
+
+    def advance(self) -> None:
+        """Second stage: apply `.grad`. Rules extend this to project and to remember."""
+        base = self._base
+        base.param_groups, base.state = self.param_groups, self.state
+        # Past torch's wrapper, which would fire the global step hooks a second time.
+        step: Any = type(base).step
+        (step.__wrapped__ if getattr(step, "hooked", False) else step)(base)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Make one update. `closure`, if given, runs first, and its result is returned."""
+        with torch.enable_grad():
+            result = closure() if closure else None
+        with torch.no_grad():
+            self._prepare()
+            self.advance()
+        return result
+
+    def _prepare(self) -> None:
+        """See that `.grad` holds the update of this step."""
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        _checks.number("lr", param_group.get("lr", 0.0))
+        super().add_param_group(param_group)
+
+    def state_dict(self) -> dict[str, Any]:
+        saved = super().state_dict()
+        saved["state"] = {key: dict(value) for key, value in saved["state"].items()}
+        saved["param_groups"] = _plain(saved["param_groups"])
+        saved["made_by"] = self._signature()
+        return saved
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        ours = self._signature()
+        theirs = state_dict.get("made_by", dict.fromkeys(ours, "unknown"))
+        for key, value in ours.items():
+            if theirs[key] != value:
+                raise ValueError(
+                    f"This state was saved with {key} {theirs[key]}, but this optimizer has "
+                    f"{value}; build the optimizer as it was built then."
+                )
+        super().load_state_dict(copy.deepcopy(state_dict))
+
+    def _signature(self) -> dict[str, Any]:
+        """What must agree before a saved state may be loaded; torch itself checks no shapes."""
+        shapes = [[list(p.shape) for p in group["params"]] for group in self.param_groups]
+        return {"rule": type(self).__name__, "base": type(self._base).__name__, "shapes": shapes}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # torch keeps three attributes. Keep ours too, but no hooks and no scheduler's patch.
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name != "step" and not name.startswith("_optimizer_")
+        }
+
+
+def _check_base(base: Any) -> None:
+    if not (isinstance(base, type) and issubclass(base, Optimizer)):
+        raise TypeError(f"base is {base!r}; give an optimizer class, such as torch.optim.Adam.")
+    closure = inspect.signature(base.step).parameters.get("closure")
+    if closure is not None and closure.default is inspect.Parameter.empty:
+        raise TypeError(
+            f"base is {base.__name__}, which needs true gradients of a loss that it evaluates "
+            "itself; give one that only applies .grad, such as torch.optim.Adam."
+        )
+
+
+def _plain(value: Any) -> Any:
+    """`value` without NumPy scalars, which `torch.load` refuses and schedulers can introduce."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def follow(memory: dict[str, Any], like: Tensor) -> None:
+    """Move the tensors in `memory` to the device of `like`, and floats to its dtype too."""
+    for name, value in memory.items():
+        if isinstance(value, Tensor):
+            memory[name] = value.to(like) if value.is_floating_point() else value.to(like.device)
