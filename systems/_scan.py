@@ -1,0 +1,53 @@
+"""Linear recurrences without a loop over time: a few large operations, on any device."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+BLOCK = 32  # rows that `decay_scan` advances with one matrix product
+
+
+def decay_scan(rate: Tensor, drive: Tensor, initial: Tensor) -> Tensor:
+    """Solve `x[t + 1] = exp(−rate) x[t] + drive[t]` for each element; `(steps + 1, ...)`.
+
+    `drive` is `(steps, ...)`; `rate` ≥ 0 and `initial` broadcast against one of its rows. Powers
+    of the decay come from the rate itself, so one too small to show in `exp(−rate)` still counts.
+    """
+    row = drive.shape[1:]
+    series = torch.cat([initial.expand(1, *row), drive]).reshape(len(drive) + 1, -1).T
+    return _leaky_sum(rate.expand(row).reshape(-1, 1, 1), series).T.reshape(-1, *row).contiguous()
+
+
+def _leaky_sum(rate: Tensor, series: Tensor) -> Tensor:
+    """`Σₛ exp(−rate (t − s)) series[s]` over `s ≤ t`, for `series` `(members, rows)`."""
+    members, rows = series.shape
+    blocks = pad(series, (0, -rows % BLOCK)).reshape(members, -1, BLOCK)
+    index = torch.arange(BLOCK, device=series.device)
+    within = blocks @ _decay(rate, (index - index[:, None]).clamp(min=0)).triu()
+    if rows > BLOCK:  # the ends of the blocks obey the same recurrence, at a higher rate
+        carried = pad(_leaky_sum(BLOCK * rate, within[:, :-1, -1]), (1, 0))
+        within = within.addcmul(carried[..., None], _decay(rate, index + 1))
+    return within.flatten(1)[:, :rows]
+
+
+def _decay(rate: Tensor, steps: Tensor) -> Tensor:
+    """`exp(−rate · steps)`, cut to zero well before products turn subnormal, which is slow."""
+    cutoff = -0.5 * math.log(torch.finfo(rate.dtype).tiny)
+    exponent = rate.clamp(max=cutoff) * steps
+    return torch.where(exponent < cutoff, torch.exp(-exponent), 0.0)
+
+
+def matrix_scan(gain: Tensor, drive: Tensor, initial: Tensor) -> Tensor:
+    """Solve `x[t + 1] = gain[t] @ x[t] + drive[t]`; `(steps + 1, ..., n, k)`.
+
+    `gain` is `(steps, ..., n, n)`, `drive` `(steps, ..., n, k)` and `initial` `(..., n, k)`.
+    Pairs of steps merge into one, so the depth is `log₂(steps)` and the work is linear.
+    """
+    if len(drive) == 0:
+        return initial.expand(1, *drive.shape[1:])
+    paired = slice(0, len(drive) // 2 * 2, 2)
+    even = matrix_scan(gain[1::2] @ gain[paired], gain[1::2] @ drive[paired] + drive[1::2], initial)
+    odd = gain[::2] @ even[: (len(drive) + 1) // 2] + drive[::2]
+    return torch.cat([torch.stack([even[: len(odd)], odd], 1).flatten(0, 1), even[len(odd) :]])
