@@ -1,0 +1,1 @@
+"""The active nematic and its defects."""
