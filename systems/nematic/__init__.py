@@ -1,1 +1,1 @@
-"""The active nematic and its defects."""
+"""The active nematic: its equations, their integrators, and its defects."""

@@ -1,0 +1,199 @@
+"""The active nematic as a system."""
+
+import math
+import numbers
+import warnings
+from typing import TYPE_CHECKING, Any, Literal, get_args
+
+import torch
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+
+from systems import _checks
+from systems.base import System
+from systems.nematic import physics, stepping
+
+Backend = Literal["auto", "torch", "compile"]
+RUNAWAY = 10.0  # no entry of a physical Q exceeds 2/3
+
+
+class ActiveNematic(System):
+    """An active nematic on a substrate, on a periodic grid of spacing 1, driven by its activity α.
+
+        ∂Q/∂t = −v·∇Q + S(∇v, Q) + ΓH,    γv = ∇·(σ_Ericksen − αQ),    H = −δF/δQ
+
+    Central differences, the five-point Laplacian and Heun's method: second order in space and time.
+    A protocol row is the activity `(ny, nx)`. A trajectory row is `(3, ny, nx)`: Qxx, Qxy and Qyy
+    of a traceless 3×3 tensor.
+
+    Args:
+        initial: Q at time 0, `(3, ny, nx)`, or `(members, 3, ny, nx)` for a batch.
+        steps: number of protocol rows.
+        substeps: time steps for which a row is held. Only the last is stored.
+        dt: the time step.
+        flow_alignment: ξ, how strongly shear aligns the director.
+        energy_scale: A₀, the scale of the Landau-de Gennes energy.
+        ordering: U. The nematic phase is the stable one above 2.7.
+        elasticity: L, the cost of gradients of Q.
+        mobility: Γ, the rate at which Q follows the molecular field H.
+        friction: γ, the drag of the substrate.
+        backend: "auto" runs a compiled kernel on the CPU when no gradient is wanted, and torch
+            otherwise. "torch" always runs torch. "compile" runs it through `torch.compile`.
+
+    Example:
+        >>> aligned = torch.tensor([0.4, 0.0, -0.2]).view(3, 1, 1).expand(3, 8, 16)
+        >>> nematic = ActiveNematic(aligned, steps=2, substeps=5, backend="torch")
+        >>> nematic().shape
+        torch.Size([3, 3, 8, 16])
+    """
+
+    initial: Tensor
+    remedy = "use a smaller dt with more substeps, or a weaker or smoother activity"
+
+    def __init__(
+        self,
+        initial: Any,
+        steps: int,
+        substeps: int = 25,
+        dt: float = 1.0,
+        *,
+        flow_alignment: float = 0.7,
+        energy_scale: float = 0.1,
+        ordering: float = 3.5,
+        elasticity: float = 0.1,
+        mobility: float = 1.5,
+        friction: float = 10.0,
+        backend: Backend = "auto",
+    ) -> None:
+        field = _initial_field(initial)
+        *batch, _, ny, nx = field.shape
+        super().__init__(steps, dt, (ny, nx), (3, ny, nx), tuple(batch))
+        self.substeps = _checks.count("substeps", substeps)
+        self.material = physics.Material(
+            _finite("flow_alignment", flow_alignment),
+            _checks.positive("energy_scale", energy_scale),
+            _checks.positive("ordering", ordering),
+            _checks.positive("elasticity", elasticity, or_zero=True),
+            _checks.positive("mobility", mobility, or_zero=True),
+            _checks.positive("friction", friction),
+        )
+        if backend not in get_args(Backend):
+            raise ValueError(f"backend is {backend!r}; give one of {get_args(Backend)}.")
+        self.backend = backend
+        self.register_buffer("initial", field)
+        self.to(field.device)
+
+    @property
+    def interval(self) -> float:
+        return self.substeps * self.dt
+
+    def evolve(self, protocol: Tensor) -> Tensor:
+        arguments = self.initial, protocol, self.material, self.dt, self.substeps
+        if self.backend == "auto" and _suits_kernel(protocol) and _suits_kernel(self.initial):
+            from systems.nematic import kernel  # numba takes a while to load
+
+            trajectory = kernel.evolve(*arguments)
+        else:
+            step = stepping.compiled_step() if self.backend == "compile" else stepping.heun_step
+            trajectory = stepping.evolve(*arguments, step)
+        # A runaway overflows within a few steps, so only the last frame can hide one.
+        last = trajectory[-1]
+        last.masked_fill_(last.abs() > RUNAWAY, math.inf)
+        return trajectory
+
+    def free_energy(self, field: Any, kind: Literal["bulk", "full"] = "full") -> Tensor:
+        """The free-energy density `(..., ny, nx)` of `field` `(..., 3, ny, nx)`.
+
+        "bulk" is A₀[(1 − U/3) tr Q²/2 − U tr Q³/3 + U (tr Q²)²/4]. "full" adds L|∇Q|²/2 and is
+        measured from the ordered state, so it is never negative.
+        """
+        if kind not in ("bulk", "full"):
+            raise ValueError(f"kind is {kind!r}; give 'bulk' or 'full'.")
+        q = self._components(field)
+        energy: Tensor = physics.bulk_energy(q, self.material)
+        if kind == "bulk":
+            return energy
+        ground: float = physics.bulk_energy(physics.ordered_state(self.material), self.material)
+        return energy - ground + stepping.elastic_energy(q, self.material)
+
+    def velocity(self, field: Any, activity: Any = 0.0) -> Tensor:
+        """The flow `(..., 2, ny, nx)`, vx and vy, of `field` `(..., 3, ny, nx)`.
+
+        `activity` is a number or broadcasts to `(..., ny, nx)`. For a whole trial, pair
+        `trajectory[:-1]` with `protocol`.
+        """
+        q, alpha = self._components(field), self._tensor("activity", activity)
+        try:
+            alpha = alpha.expand(q.shape[1:])
+        except RuntimeError:
+            raise ValueError(
+                f"activity has shape {tuple(alpha.shape)}; give a number, or a shape that "
+                f"broadcasts to the field's {tuple(q.shape[1:])}."
+            ) from None
+        return stepping.velocity(q, alpha, self.material).movedim(0, -3)
+
+    def find_defects(self, field: Tensor) -> Any:
+        """The defects of one frame: `systems.find_defects`."""
+        from systems.nematic.defects import find_defects
+
+        return find_defects(field)
+
+    def track_defects(self, trajectory: Tensor, start: Any) -> Any:
+        """The paths of the defects that begin nearest to `start`: `systems.track_defects`."""
+        from systems.nematic.tracking import track_defects
+
+        return track_defects(trajectory, start)
+
+    def extra_repr(self) -> str:
+        shape = tuple(self.initial.shape)
+        return f"{shape}, steps={self.steps}, substeps={self.substeps}, dt={self.dt:g}"
+
+    def _tensor(self, name: str, values: Any) -> Tensor:
+        """Tensors pass as they are, so that observables stay differentiable."""
+        if isinstance(values, Tensor) and values.is_floating_point():
+            return values
+        return _checks.tensor(name, values, self.initial)
+
+    def _components(self, field: Any) -> Tensor:
+        q = self._tensor("field", field)
+        if q.ndim < 3 or q.shape[-3] != 3:
+            raise ValueError(
+                f"field has shape {tuple(q.shape)}; give (..., 3, ny, nx): Qxx, Qxy and Qyy."
+            )
+        return q.movedim(-3, 0)
+
+
+def _initial_field(initial: Any) -> Tensor:
+    field = _checks.tensor("initial", initial).contiguous()
+    if (
+        field.ndim not in (3, 4)
+        or field.shape[-3] != 3
+        or min(field.shape[-2:]) < 3
+        or not len(field)
+    ):
+        raise ValueError(
+            f"initial has shape {tuple(field.shape)}; give (3, ny, nx) or (members, 3, ny, nx): "
+            "Qxx, Qxy and Qyy on at least 3×3 cells."
+        )
+    if not field.is_meta and (largest := float(field.abs().max())) > RUNAWAY:
+        raise ValueError(
+            f"initial reaches {largest:g}, but Q = q(nn − I/3) has entries below 1; "
+            "`director_field` makes Q from angles."
+        )
+    return field
+
+
+def _finite(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ValueError(f"{name} is {value!r}; give a finite number.")
+    return float(value)
+
+
+def _suits_kernel(values: Tensor) -> bool:
+    differentiated = values.requires_grad and torch.is_grad_enabled()
+    return (
+        values.is_cpu
+        and values.dtype in (torch.float32, torch.float64)
+        and not differentiated
+        and unpack_dual(values).tangent is None
+    )

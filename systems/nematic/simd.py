@@ -1,0 +1,167 @@
+"""Turns pointwise Python arithmetic into a vectorised loop over one row of a periodic grid.
+
+The function runs once, at compile time, on `Lanes` whose operators emit LLVM vector instructions.
+So it always vectorises, its literals take the precision of the arrays, and numba need not infer
+its types, which keeps the compile short.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from systems.nematic.physics import Stencil
+
+MARGIN = 16  # values before a row's first cell: the widest vector, so that rows stay aligned
+FLAGS = ("contract", "reassoc", "nsz")  # not "nnan" or "ninf": a blow-up must stay visible
+
+
+def grid(rows: int, components: int, nx: int, dtype: torch.dtype) -> np.ndarray:
+    """Aligned zeros `(rows, components, padded nx)`, with room for a ghost cell at each end."""
+    width = MARGIN * (2 + -(-nx // MARGIN))
+    return torch.zeros(rows, components, width, dtype=dtype, device="cpu").numpy()
+
+
+def fill(padded: np.ndarray, values: np.ndarray) -> None:
+    """Copy `values` `(components, ny, nx)` and their periodic images into a `grid`."""
+    nx = values.shape[-1]
+    cells(padded, nx)[:] = values
+    padded[..., MARGIN - 1] = padded[..., MARGIN + nx - 1]
+    padded[..., MARGIN + nx] = padded[..., MARGIN]
+
+
+def cells(padded: np.ndarray, nx: int) -> np.ndarray:
+    """A view `(components, ny, nx)` of a `grid`."""
+    return padded[..., MARGIN : MARGIN + nx].swapaxes(0, 1)
+
+
+def _operator(instruction: str, *, reflected: bool = False) -> Callable[["Lanes", Any], "Lanes"]:
+    def emit(self: "Lanes", other: Any) -> Any:
+        if isinstance(other, np.ndarray):  # of components: NumPy applies the operator to each
+            return NotImplemented
+        vector = self.value.type
+        value = other.value if isinstance(other, Lanes) else vector([float(other)] * vector.count)
+        operands = (value, self.value) if reflected else (self.value, value)
+        return Lanes(self.builder, getattr(self.builder, instruction)(*operands, flags=FLAGS))
+
+    return emit
+
+
+@dataclass
+class Lanes:
+    """One quantity in as many neighbouring cells as a vector register holds."""
+
+    builder: Any
+    value: Any
+
+    __add__ = __radd__ = _operator("fadd")
+    __mul__ = __rmul__ = _operator("fmul")
+    __sub__, __rsub__ = _operator("fsub"), _operator("fsub", reflected=True)
+    __truediv__, __rtruediv__ = _operator("fdiv"), _operator("fdiv", reflected=True)
+
+    def __neg__(self) -> "Lanes":
+        return Lanes(self.builder, self.builder.fneg(self.value, flags=FLAGS))
+
+
+@dataclass
+class Cursor:
+    """The loop's place in one `grid`. Rows wrap, so a grid of a few rows is a ring buffer."""
+
+    builder: Any
+    array: Any
+    vector: Any
+    y: Any
+    x: Any
+    stored: list[int] = field(default_factory=list)
+
+    def stencil(self, components: int) -> Stencil:
+        """Reads the grid's components at an offset, as an array of `Lanes`."""
+        return lambda dx, dy: np.array([self._load(index, dx, dy) for index in range(components)])
+
+    def store(self, values: Iterable[Lanes]) -> None:
+        for index, lanes in enumerate(values):
+            self.builder.store(lanes.value, self._vector_address(index, 0, 0), align=1)
+            self.stored.append(index)
+
+    def wrap(self, nx: Any) -> None:
+        """Set the ghost cells of what was stored."""
+        builder, first = self.builder, nx.type(0)
+        for index in self.stored:
+            last = builder.load(self._address(index, nx, -1, 0))
+            builder.store(last, self._address(index, first, -1, 0))
+            builder.store(
+                builder.load(self._address(index, first, 0, 0)), self._address(index, nx, 0, 0)
+            )
+
+    def _load(self, component: int, dx: int, dy: int) -> Lanes:
+        address = self._vector_address(component, dx, dy)
+        return Lanes(self.builder, self.builder.load(address, align=1, typ=self.vector))
+
+    def _vector_address(self, component: int, dx: int, dy: int) -> Any:
+        address = self._address(component, self.x, dx, dy)
+        return self.builder.bitcast(address, self.vector.as_pointer())
+
+    def _address(self, component: int, x: Any, dx: int, dy: int) -> Any:
+        builder, integer = self.builder, x.type
+        rows, components, width = cgutils.unpack_tuple(builder, self.array.shape)
+        row = builder.urem(builder.add(builder.add(self.y, integer(dy)), rows), rows)
+        line = builder.add(builder.mul(row, components), integer(component))
+        start = builder.gep(self.array.data, [builder.mul(line, width)])
+        return builder.gep(start, [builder.add(x, integer(MARGIN + dx))])
+
+
+def over_row(pointwise: Callable[..., None]) -> Callable[..., None]:
+    """`pointwise(*arguments)` as `loop(y, nx, *arguments)`, to be called from a numba kernel.
+
+    The first argument is a `grid`. Grids reach `pointwise` as `Cursor`, floats as `Lanes`, and
+    named tuples of floats as named tuples of `Lanes`. No row below `-len(grid)` may be read.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        y, nx, packed = values
+        kinds = signature.args[2]
+        vector = _vector_type(context, kinds[0].dtype)
+        with cgutils.for_range_slice(builder, nx.type(0), nx, nx.type(vector.count)) as (x, _):
+
+            def convert(kind: Any, value: Any) -> Any:
+                if isinstance(kind, types.Array):
+                    array = context.make_array(kind)(context, builder, value)
+                    return Cursor(builder, array, vector, y, x)
+                if isinstance(kind, types.BaseNamedTuple):
+                    members = cgutils.unpack_tuple(builder, value)
+                    return kind.instance_class(*map(convert, kind, members))
+                return _broadcast(
+                    builder, context.cast(builder, value, kind, kinds[0].dtype), vector
+                )
+
+            arguments = list(map(convert, kinds, cgutils.unpack_tuple(builder, packed)))
+            pointwise(*arguments)
+        for argument in arguments:
+            if isinstance(argument, Cursor):
+                argument.wrap(nx)
+
+    def loop(_context: Any, y: Any, nx: Any, *arguments: Any) -> Any:
+        packed = types.StarArgTuple.from_types(arguments)
+        return types.void(types.intp, types.intp, packed), generate
+
+    compiled: Callable[..., None] = intrinsic(loop)
+    return compiled
+
+
+def _vector_type(context: Any, dtype: Any) -> Any:
+    """The widest vector of `dtype`. LLVM splits it on a processor with narrower registers."""
+    features = context.codegen().magic_tuple()[-1]
+    bits = 512 if "+avx512f" in features else 256
+    return ir.VectorType(context.get_value_type(dtype), bits // dtype.bitwidth)
+
+
+def _broadcast(builder: Any, scalar: Any, vector: Any) -> Lanes:
+    index = ir.IntType(32)
+    first = builder.insert_element(vector(None), scalar, index(0))
+    everywhere = ir.VectorType(index, vector.count)(None)
+    return Lanes(builder, builder.shuffle_vector(first, first, everywhere))
