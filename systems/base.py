@@ -34,6 +34,7 @@ class System(nn.Module):
     """
 
     trajectory: Tensor | None
+    gaps = False  # whether NaN in a trajectory may mark a value that was not measured
     remedy = "use a smaller dt or a gentler protocol"  # what to do when a simulation blows up
 
     def __init__(
@@ -107,7 +108,7 @@ class System(nn.Module):
 
     def as_trajectory(self, values: Any, name: str = "target") -> Tensor:
         """A checked copy of `values` as a trajectory. One without a batch axis serves all."""
-        rows = _checks.tensor(name, values, self.protocol)
+        rows = _checks.tensor(name, values, self.protocol, gaps=self.gaps)
         expected = (self.steps + 1, *self.batch_shape, *self.state_shape)
         if self.batch_shape and rows.shape == (self.steps + 1, *self.state_shape):
             rows = rows.unsqueeze(1).expand(expected).contiguous()

@@ -1,4 +1,7 @@
+from . import checkpoint as checkpoint
 from . import diagnostics as diagnostics
+from .distributed import sweep as sweep
+from .history import History as History
 from .monitor import Monitor as Monitor
 from .networks.alignment import FeedbackAlignment as FeedbackAlignment
 from .rules.adaptive import AdaptiveRule as AdaptiveRule
@@ -7,5 +10,4 @@ from .rules.contrastive import ContrastiveDelta as ContrastiveDelta
 from .rules.defect import DefectRule as DefectRule
 from .rules.free_energy import FreeEnergyRule as FreeEnergyRule
 from .rules.trajectory import TrajectoryRule as TrajectoryRule
-from .training import History as History
 from .training import train as train

@@ -1,6 +1,7 @@
 """Checks of the settings that users hand to a rule."""
 
 import math
+import numbers
 from typing import Any
 
 Bounds = tuple[Any, Any]
@@ -15,6 +16,13 @@ def number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> f
         pass
     span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
     raise ValueError(f"{name} is {value!r}; give a finite number {span}.")
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """`value` as a Python int of at least `least`."""
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least:
+        return int(value)
+    raise ValueError(f"{name} is {value!r}; give a whole number of at least {least}.")
 
 
 def choice(name: str, value: Any, allowed: tuple[str, ...]) -> str:

@@ -16,8 +16,8 @@ class Driven(Protocol):
     """The least that a rule reads from a system.
 
     Used where present: `interval` or `dt` (time between rows), `batch_shape`,
-    `as_trajectory(values)` (checks a target), `distance(target, trial)` (the loss of each row)
-    and `project(protocol)` (the nearest allowed protocol).
+    `as_trajectory(values)` (checks a target), `distance(target, trial)` (the loss of each row),
+    `mean(trajectory)` (what to draw) and `project(protocol)` (the nearest allowed protocol).
     """
 
     protocol: nn.Parameter
@@ -118,6 +118,12 @@ class TrajectoryRule(Rule):
         return trial
 
     @property
+    def has_new_trial(self) -> bool:
+        """Whether a trial is stored that `step` has not used yet."""
+        stored = getattr(self.system, "trajectory", None)
+        return stored is not None and not self._spent.is_on(self.trial)
+
+    @property
     def interval(self) -> float:
         """Time between two rows; 1 for a system that does not say."""
         return float(getattr(self.system, "interval", getattr(self.system, "dt", 1.0)))
@@ -162,6 +168,12 @@ class TrajectoryRule(Rule):
     def zero_grad(self, set_to_none: bool = True) -> None:
         super().zero_grad(set_to_none)
         self._estimated = _Mark()
+
+
+def summary(system: Any, trajectory: Tensor) -> Tensor:
+    """What to compare and to draw: the system's `mean` of a distribution, or else the state."""
+    rows: Tensor = system.mean(trajectory) if hasattr(system, "mean") else trajectory
+    return rows
 
 
 class _Mark:

@@ -1,0 +1,1 @@
+"""Side-by-side measurements of speed and memory: `python -m experiments.benchmarks`."""

@@ -1,0 +1,93 @@
+"""Systems that we do not simulate: their trials are measured."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from systems.base import System
+
+
+class BlackBox(System):
+    """A protocol and nothing else. Play it yourself, and hand the result to `observe`.
+
+    Args:
+        steps: number of protocol rows.
+        dt: time for which a row is held.
+        control_shape: shape of one protocol row.
+        state_shape: shape of one measured row.
+        gaps: let NaN mark a value that was not measured, as in the track of a defect.
+
+    Example:
+        >>> box = BlackBox(steps=2, dt=0.1)
+        >>> box.observe([0.0, 0.5, 0.7])
+        tensor([0.0000, 0.5000, 0.7000])
+    """
+
+    def __init__(
+        self,
+        steps: int,
+        dt: float,
+        control_shape: tuple[int, ...] = (),
+        state_shape: tuple[int, ...] = (),
+        *,
+        gaps: bool = False,
+    ) -> None:
+        super().__init__(steps, dt, control_shape, state_shape)
+        self.gaps = gaps
+
+    def evolve(self, protocol: Tensor) -> Tensor:
+        raise TypeError(
+            "A BlackBox has no equations to run; play its protocol and call observe(measured), "
+            "or wrap the function that does so in Apparatus(play, box)."
+        )
+
+
+class Apparatus(nn.Module):
+    """A system whose trials are calls of `play`. All else is the model's, the protocol too.
+
+    Args:
+        play: takes the protocol, a NumPy array `(steps, ...)`, and returns the measured
+            trajectory `(steps + 1, ...)`.
+        model: a rough model, from which the rules take gain and lead; or a `BlackBox`.
+
+    Example:
+        >>> def play(protocol):
+        ...     return np.append(0.0, 0.9 * protocol + 0.1)
+        >>> Apparatus(play, BlackBox(steps=2, dt=0.1))()
+        tensor([0.0000, 0.1000, 0.1000])
+    """
+
+    def __init__(self, play: Callable[[np.ndarray], Any], model: System) -> None:
+        super().__init__()
+        if not callable(play) or not hasattr(model, "observe"):
+            raise TypeError(
+                f"Apparatus got a {type(play).__name__} and a {type(model).__name__}; give a "
+                "function from protocol to measurement, then a system such as Bead or BlackBox."
+            )
+        self.play = play
+        self.model = model
+
+    @torch.no_grad()
+    def forward(self) -> Tensor:
+        """Play the protocol once and store what was measured."""
+        protocol = self.model.protocol.detach().cpu().numpy().copy()
+        return self.model.observe(self.play(protocol))
+
+    @property
+    def trajectory(self) -> Tensor | None:
+        return self.model.trajectory
+
+    @trajectory.setter
+    def trajectory(self, rows: Tensor | None) -> None:
+        self.model.trajectory = rows
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name.startswith("_") or name == "model":
+                raise
+            return getattr(self.model, name)

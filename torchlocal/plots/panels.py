@@ -1,0 +1,72 @@
+"""Panels that suit any system: lines over time, fields, and the course of learning."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import MaxNLocator
+from torch import Tensor
+
+from torchlocal.history import History
+from torchlocal.plots.style import SIGNED, TRIAL
+
+MOST_POINTS = 4000
+DECADES = 8  # of error that the colours of the zipper span
+
+
+def label(axes: Axes, x: str, y: str, title: str = "") -> None:
+    """Name the axes in plain text: a user's `$` is a dollar sign."""
+    axes.set_xlabel(x, parse_math=False)
+    axes.set_ylabel(y, parse_math=False)
+    axes.set_title(title, parse_math=False, loc="left", fontsize="medium")
+
+
+def lines(axes: Axes, rows: Tensor, interval: float, start: float = 0.0, **style: Any) -> None:
+    """One line over time for each value in a row, with a single entry in the legend."""
+    values = rows.detach().cpu().reshape(len(rows), -1).numpy()
+    index = np.arange(len(values))
+    if len(values) > MOST_POINTS:  # keep the extremes of each span, which striding would miss
+        index = index[:: 2 * len(values) // MOST_POINTS]
+        extremes = [extreme.reduceat(values, index) for extreme in (np.minimum, np.maximum)]
+        values, index = np.stack(extremes, 1).reshape(2 * len(index), -1), index.repeat(2)
+    for extra in axes.plot(start + interval * index, values, **style)[1:]:
+        extra.set_label("_")
+
+
+def field(
+    axes: Axes, values: Tensor, *, like: Tensor | None = None, name: str = "", **style: Any
+) -> None:
+    """A 2-D array as an image with a colour bar, on the colour scale of `like`."""
+    scale = (values if like is None else like).detach().nan_to_num()
+    top, signed = float(scale.abs().max()) or 1.0, bool((scale < 0).any())
+    colours = {"cmap": SIGNED if signed else "viridis", "vmin": -top * signed, "vmax": top}
+    image = axes.imshow(values.detach().cpu(), origin="lower", **(colours | style))
+    axes.figure.colorbar(image).set_label(name, parse_math=False)
+
+
+def convergence(axes: Axes, history: History) -> None:
+    """The loss over that of trial 0."""
+    values = np.array(history.convergence)
+    axes.plot(np.where(values > 0, values, np.nan), color=TRIAL, marker="o" * (len(values) < 60))
+    axes.set_yscale("log" if (values > 0).any() else "linear")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    label(axes, "trial", "loss / loss of trial 0")
+
+
+def zipper(axes: Axes, history: History, duration: float, start: float = 0.0) -> None:
+    """The loss over time and trials. Early times converge first, and the rest close after them."""
+    errors = history.errors.nan_to_num(0.0, 0.0).numpy()
+    top = errors.max() or 1.0
+    image = axes.imshow(
+        errors.clip(top / 10**DECADES),
+        norm=LogNorm(top / 10**DECADES, top),
+        extent=(start, start + duration, -0.5, len(errors) - 0.5),
+        cmap="magma",
+        aspect="auto",
+        origin="lower",
+        interpolation="nearest",
+    )
+    axes.figure.colorbar(image, label="loss")
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    label(axes, "time", "trial")

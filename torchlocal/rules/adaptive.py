@@ -1,0 +1,127 @@
+"""The few-trial rule: invert the system's one-step response, and trust only the trials."""
+
+import math
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from torchlocal import _checks
+from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.smoothing import best_width, smooth, white_noise
+from torchlocal.rules.trajectory import Driven, summary
+
+TOLERATED_RISE = 2.0  # early rows often converge first, while the late ones briefly get worse
+LARGEST_GAIN = 4.0
+PATIENCE = 3  # rejections in a row, after which the fault is the anchor's luck, not the step
+FEWEST_ROWS_FOR_NOISE = 32
+
+
+class Responsive(Driven, Protocol):
+    """A system that knows, roughly, how one row of its protocol moves the next row of its state."""
+
+    def invert_response(self, target: Tensor, trial: Tensor) -> Tensor:
+        """What to add to the protocol so that, to first order, `trial` becomes `target`."""
+
+
+class AdaptiveRule(BackingOff):
+    """The contrastive rule with gain, lead and normalisation taken from the system.
+
+        λ ← λ + lr · gain · system.invert_response(target, trial)
+
+    The system's answer may be wrong, so three numbers are learned from the trials. The gain is
+    the ratio of the last step to the change that it brought about (Barzilai and Borwein). A
+    trial that is much worse than the best is rejected, and half the step is tried. Noise that
+    does not repeat from trial to trial sets a smoothing width.
+
+    Args:
+        system: a system with `invert_response`.
+        target: the wanted trajectory, `(steps + 1, ...)`.
+        lr: a factor on every step.
+        smooth: the Gaussian width of the update, as a time. `None` derives it from the noise.
+        bounds: `(low, high)` for the protocol.
+        **options: `base`, the optimizer class that applies the update, and its arguments.
+
+    Example:
+        >>> from systems import Bead
+        >>> bead = Bead(steps=100, dt=0.01, tau=0.2)
+        >>> _ = AdaptiveRule(bead, torch.linspace(0, 1, 101)).step(bead)
+        >>> round(float(bead()[-1]), 3)
+        1.0
+    """
+
+    reads: tuple[str, ...] = ("invert_response",)
+
+    def __init__(
+        self,
+        system: Responsive,
+        target: Any,
+        lr: float = 1.0,
+        *,
+        smooth: float | None = None,
+        bounds: _checks.Bounds | None = None,
+        **options: Any,
+    ) -> None:
+        settings = {"smooth": None if smooth is None else _checks.number("smooth", smooth)}
+        super().__init__(system, target, lr, settings, bounds=bounds, **options)
+        _checks.offers(system, self.reads, type(self).__name__)
+        self._heard: dict[str, Any] = {}
+
+    def correction(self, trial: Tensor) -> Tensor:
+        """The direction before smoothing."""
+        change: Tensor = self.system.invert_response(self.target, trial)
+        return -change
+
+    def direction(self, trial: Tensor) -> Tensor:
+        return smooth(self.correction(trial), self._width(trial))
+
+    def judge(self, merit: Tensor, direction: Tensor) -> dict[str, Tensor]:
+        old = self.memory
+        rejections = old.get("rejections", torch.zeros_like(merit))
+        accepted = merit <= TOLERATED_RISE * old["best_merit"]
+        accepted |= (merit <= old["merit"]) | (rejections >= PATIENCE)
+        trials = old.get("trials", torch.ones_like(merit)) + 1
+        # Steps of 1/n average the noise of n trials, and still reach any distance in the end.
+        gain = torch.maximum(self.next_gain(merit, direction), 1 / trials)
+        return {
+            "accepted": accepted,
+            "best": merit <= old["best_merit"],
+            "gain": torch.where(accepted, gain, old["gain"] / 2),
+            "rejections": torch.where(accepted, 0, rejections + 1),
+            "trials": trials,
+        }
+
+    def next_gain(self, merit: Tensor, direction: Tensor) -> Tensor:
+        """The gain that would have made the last step exact, within a factor 2 of the last."""
+        old = self.memory
+        step, effect = old["anchor"] - self.system.protocol, old["direction"] - direction
+        secant = dot(step, effect, merit) / dot(effect, effect, merit)
+        gain = torch.where(secant > 0, secant.to(merit), old["gain"])
+        return gain.clamp(old["gain"] / 2, (2 * old["gain"]).clamp(max=LARGEST_GAIN))
+
+    def advance(self) -> None:
+        super().advance()
+        self.memory.update(self._heard)
+
+    def _width(self, trial: Tensor) -> float:
+        """The smoothing width in rows. Notes the noise, which `advance` then remembers."""
+        if self.settings["smooth"] is not None:
+            return float(self.settings["smooth"] / self.interval)
+        noise = self.memory.get("noise", math.inf)
+        if noise == 0 or len(trial) < FEWEST_ROWS_FOR_NOISE or trial.is_meta:
+            return 0.0
+        seen = summary(self.system, trial)
+        residual = summary(self.system, self.target) - seen
+        # A rough signal can pass for noise in any one of these, but noise shows in them all.
+        witnesses = [seen, residual]
+        if "residual" in self.memory:
+            witnesses.append((residual - self.memory["residual"]) / math.sqrt(2))
+        noise = min(noise, *map(white_noise, witnesses))
+        self._heard = {"noise": noise, "residual": residual}
+        return best_width(residual, noise) if noise else 0.0
+
+
+def dot(first: Tensor, second: Tensor, like: Tensor) -> Tensor:
+    """The inner product of two `(steps, *batch, ...)` for each member of `like` `(*batch,)`."""
+    product = first.double() * second.double()  # squares of SI values underflow float32
+    return product.reshape(len(product), *like.shape, -1).sum((0, -1))

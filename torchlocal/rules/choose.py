@@ -1,0 +1,53 @@
+"""The right rule for a system, found from what the system offers."""
+
+from typing import Any
+
+from torchlocal.rules.adaptive import AdaptiveRule
+from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.model_free import ModelFreeRule
+
+
+def optimizer_for(system: Any, target: Any, **options: Any) -> BackingOff:
+    """A rule that reaches `target` in a handful of trials, with nothing to tune.
+
+    | The system has | The rule |
+    | --- | --- |
+    | `track_defects`, or a field for a protocol and positions for a state | `DefectRule` |
+    | `invert_response` | `AdaptiveRule` |
+    | `conjugate`, or a state shaped like its control | gain and lead fitted to the trials |
+
+    Args:
+        system: any system, yours included.
+        target: the wanted trajectory `(steps + 1, ...)`, or the path of a defect.
+        **options: passed to the rule, such as `bounds=(low, high)`.
+
+    Example:
+        >>> import torch
+        >>> from systems import Bead
+        >>> from torchlocal import train
+        >>> bead = Bead(steps=500, dt=0.01, tau=0.2)
+        >>> optimizer = optimizer_for(bead, torch.linspace(0, 5, 501).sin())
+        >>> train(bead, optimizer, trials=3).trials_to(1e-6)
+        1
+    """
+    if _has_defects(system):
+        from torchlocal.rules.defect import DefectRule
+
+        return DefectRule(system, target, **options)
+    if hasattr(system, "invert_response"):
+        return AdaptiveRule(system, target, **options)
+    rule = ModelFreeRule(system, target, **options)
+    control, state = tuple(system.protocol.shape[1:]), tuple(rule.target.shape[1:])
+    if control != state and not hasattr(system, "conjugate"):
+        raise TypeError(
+            f"{type(system).__name__} has controls of shape {control} and states of shape {state}, "
+            "and does not say which control moves which state; give it "
+            "conjugate(states, controls) or invert_response(target, trial)."
+        )
+    return rule
+
+
+def _has_defects(system: Any) -> bool:
+    if hasattr(system, "track_defects"):
+        return True
+    return bool(getattr(system, "gaps", False)) and system.protocol.ndim == 3

@@ -1,0 +1,111 @@
+"""The paper's rule for conservative systems."""
+
+import warnings
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from torchlocal import _checks
+from torchlocal.rules.smoothing import smooth
+from torchlocal.rules.trajectory import Driven, TrajectoryRule
+
+
+class Conservative(Driven, Protocol):
+    """A system with an energy H(q; λ).
+
+    Used where present: `fisher(states, controls)`, the covariance of β∂H/∂λ with the shape
+    `(rows, *batch, C, C)` for C controls, and `largest_stable_lr()`.
+    """
+
+    def conjugate(self, states: Tensor, controls: Tensor) -> Tensor:
+        """The mean of β∂H/∂λ in each row of `states`, at `controls` and shaped like them."""
+
+
+class ContrastiveDelta(TrajectoryRule):
+    """Move each control against the difference of its conjugate force in target and trial.
+
+        Δ(t) = β⟨∂H/∂λ⟩_target − β⟨∂H/∂λ⟩_trial,        λ(t) ← λ(t) − lr · Δ(t)
+
+    Both averages are over row `t + 1`, at the trial's λ(t). With no further argument this is
+    the rule of Floyd, Dinner and Vaikuntanathan.
+
+    Args:
+        system: a system with `conjugate`, such as a particle or a membrane.
+        target: the wanted trajectory, `(steps + 1, ...)`.
+        lr: the learning rate η.
+        lead: a time. Adds `lead` times the rate of change of Δ from row `t` to `t + 1`, which
+            cancels the lag of a system that relaxes in that time.
+        normalize: divide by the trial's Fisher metric, which makes `lr` a pure number near 1.
+        smooth: a time, the width of a Gaussian that smooths Δ. Its window is ±4 widths.
+        bounds: `(low, high)` for the protocol.
+        **options: `base`, the optimizer class that applies Δ, and its arguments.
+
+    Example:
+        >>> from systems import Bead
+        >>> bead = Bead(steps=100, dt=0.01, tau=0.2)
+        >>> optimizer = ContrastiveDelta(bead, torch.linspace(0, 1, 101), lr=1.0, lead=0.2)
+        >>> for trial in range(3):
+        ...     _ = optimizer.step(bead)
+        >>> round(float(bead()[-1]), 3)
+        1.0
+    """
+
+    def __init__(
+        self,
+        system: Conservative,
+        target: Any,
+        lr: float,
+        *,
+        lead: float = 0.0,
+        normalize: bool = False,
+        smooth: float = 0.0,
+        bounds: _checks.Bounds | None = None,
+        **options: Any,
+    ) -> None:
+        settings = {
+            "lead": _checks.number("lead", lead),
+            "normalize": bool(normalize),
+            "smooth": _checks.number("smooth", smooth),
+        }
+        super().__init__(system, target, lr, settings, bounds=bounds, **options)
+        _checks.offers(system, ("conjugate",), "ContrastiveDelta")
+        if normalize:
+            _checks.offers(system, ("fisher",), "normalize=True")
+        elif "base" not in options and hasattr(system, "largest_stable_lr"):
+            _warn_if_unstable(lr, system.largest_stable_lr())
+
+    def update(self, trial: Tensor) -> Tensor:
+        delta = contrast(self.system, self.target[1:], trial[1:])
+        if self.settings["lead"]:
+            before = contrast(self.system, self.target[:-1], trial[:-1])
+            delta = delta + self.settings["lead"] / self.interval * (delta - before)
+        if self.settings["normalize"]:
+            delta = normalized(delta, self.system.fisher(trial[1:], self.system.protocol))
+        return smooth(delta, self.settings["smooth"] / self.interval)
+
+
+def contrast(system: Conservative, target: Tensor, trial: Tensor) -> Tensor:
+    """Δ for `steps` rows of a target and of a trial, both at the system's protocol."""
+    return system.conjugate(target, system.protocol) - system.conjugate(trial, system.protocol)
+
+
+def normalized(delta: Tensor, metric: Tensor) -> Tensor:
+    """metric⁻¹ · delta in each row. A control that the state does not feel gets no update."""
+    # In units of each control's own spread, so that metres and newtons can share one matrix.
+    spread = metric.diagonal(dim1=-2, dim2=-1).sqrt()
+    scale = torch.where(spread > 0, 1 / spread, 0)
+    correlation = metric * scale[..., :, None] * scale[..., None, :]
+    ridge = torch.diag_embed(torch.full_like(scale, 10 * torch.finfo(scale.dtype).eps))
+    force = scale * delta.reshape(scale.shape)
+    solved: Tensor = torch.linalg.solve_ex(correlation + ridge, force[..., None]).result
+    return (scale * solved[..., 0]).reshape(delta.shape)
+
+
+def _warn_if_unstable(lr: float, limit: float) -> None:
+    if lr > limit:
+        warnings.warn(
+            f"lr is {lr:g}, but the largest stable value for this system is {limit:.4g}: the loss "
+            "may fall for many trials and then explode. Lower lr, or use optimizer_for.",
+            stacklevel=3,
+        )

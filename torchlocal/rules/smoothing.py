@@ -1,0 +1,73 @@
+"""Zero-phase smoothing in time, and how much of it a noisy measurement calls for."""
+
+import math
+
+import torch
+from torch import Tensor
+
+WINDOW = 4  # the Gaussian is cut off at this many widths
+LONGEST_DIRECT_KERNEL = 257  # beyond this many taps an FFT is faster
+MEDIAN_OF_ABS_NORMAL = 0.6745
+
+
+def smooth(rows: Tensor, width: float) -> Tensor:
+    """`rows` smoothed along axis 0 by a Gaussian whose standard deviation is `width` rows.
+
+    Each row becomes the value of a straight line fitted with Gaussian weights to the rows
+    within four widths of it. Inside, that is the plain Gaussian filter; at the ends it leaves
+    a ramp as it is.
+
+    Example:
+        >>> smooth(torch.tensor([1.0, 2.0, 3.0, 4.0]), width=2.0)
+        tensor([1., 2., 3., 4.])
+    """
+    reach = min(math.floor(WINDOW * width), len(rows) - 1)
+    if reach < 1:
+        return rows
+    lags = torch.arange(-reach, reach + 1, dtype=torch.float64)
+    weights = torch.exp(-0.5 * (lags / width) ** 2)
+    values = rows.double().reshape(len(rows), -1)
+    ones = values.new_ones(len(rows), 1)
+    s0, s1, s2 = (_correlate(ones, weights * lags**power) for power in range(3))
+    t0, t1 = (_correlate(values, weights * lags**power) for power in range(2))
+    return ((s2 * t0 - s1 * t1) / (s0 * s2 - s1 * s1)).reshape(rows.shape).to(rows.dtype)
+
+
+def _correlate(values: Tensor, kernel: Tensor) -> Tensor:
+    """Σₖ kernel[k] · values[t + k − reach], with zeros beyond the ends."""
+    rows, reach = len(values), len(kernel) // 2
+    if len(kernel) > LONGEST_DIRECT_KERNEL:
+        size = 1 << (rows + 2 * reach).bit_length()
+        response = torch.fft.rfft(kernel.flip(0).to(values), size)[:, None]
+        full: Tensor = torch.fft.irfft(torch.fft.rfft(values, size, 0) * response, size, 0)
+        return full[reach : reach + rows]
+    padded = torch.nn.functional.pad(values, (0, 0, reach, reach))
+    total = torch.zeros_like(values)
+    for shift, weight in enumerate(kernel.tolist()):
+        total.add_(padded[shift : shift + rows], alpha=weight)
+    return total
+
+
+def white_noise(rows: Tensor) -> float:
+    """The standard deviation of the white noise on `rows`, from third differences in time.
+
+    Those cancel a smooth signal, and their median ignores its few jumps.
+    """
+    roughness = rows.diff(n=3, dim=0).abs().double().median(0).values
+    return float(roughness.square().mean().sqrt()) / (MEDIAN_OF_ABS_NORMAL * math.sqrt(20))
+
+
+def best_width(rows: Tensor, noise: float) -> float:
+    """The width that best recovers `rows` from white `noise`, by Stein's unbiased risk estimate."""
+    values = rows.double().reshape(len(rows), -1) / noise
+    # Mirrored, so that the two ends do not look like a jump.
+    spectrum = torch.fft.rfft(torch.cat([values, values.flip(0)]), dim=0, norm="ortho")
+    power = spectrum.abs().square().mean(1)
+    frequency = torch.linspace(0, math.pi, len(power), dtype=power.dtype, device=power.device)
+
+    def risk(width: float) -> float:
+        passed = torch.exp(-0.5 * (width * frequency) ** 2)
+        return float(((1 - passed) ** 2 * power + 2 * passed).sum())
+
+    octaves = int(math.log2(len(rows) / WINDOW))
+    return min([0.0, *(2.0**octave for octave in range(octaves))], key=risk)

@@ -1,0 +1,195 @@
+"""The training loop."""
+
+import math
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchlocal import _checks, distributed
+from torchlocal import checkpoint as checkpoints
+from torchlocal.files import StrPath
+from torchlocal.history import History
+from torchlocal.report import report
+from torchlocal.rules.backoff import BackingOff, per_member
+from torchlocal.rules.trajectory import TrajectoryRule
+
+if TYPE_CHECKING:
+    from torchlocal.monitor import Monitor
+
+SAVING_SHARE = 0.05  # of the run's time; a slow apparatus is therefore saved after every trial
+
+
+def train(
+    system: Any,
+    optimizer: TrajectoryRule,
+    trials: int,
+    *,
+    tolerance: float | None = None,
+    patience: int | None = None,
+    monitor: "Monitor | None" = None,
+    checkpoint: StrPath | None = None,
+    extras: dict[str, Any] | None = None,
+    progress: bool | None = None,
+) -> History:
+    """Run trial 0, then up to `trials` times make an update and run the system again.
+
+    A rule that backs off (as all from `optimizer_for` do) ends on its best protocol. So does
+    any rule that reports a failure. `system.trajectory` is then the trial of that protocol.
+
+    Args:
+        system: the system that `optimizer` was built on.
+        optimizer: a rule for physical systems.
+        trials: the most updates to make, counting those in a checkpoint.
+        tolerance: stop once the loss over that of trial 0 is this small.
+        patience: stop after this many trials in which the best loss fell by less than 1%.
+        monitor: a `Monitor` to log to.
+        checkpoint: a file to save to, also on Ctrl-C or an error. If it exists, the run resumes.
+        extras: tensors and plain values to keep in the checkpoint.
+        progress: whether to show a progress bar; by default, only on a terminal.
+
+    Example:
+        >>> from systems import Bead
+        >>> from torchlocal import ContrastiveDelta
+        >>> bead = Bead(steps=100, dt=0.05, tau=0.05)
+        >>> optimizer = ContrastiveDelta(bead, torch.linspace(0, 1, 101), lr=0.5)
+        >>> train(bead, optimizer, trials=100, tolerance=1e-4).trials
+        7
+    """
+    _check(system, optimizer, trials, tolerance, patience)
+    run = _Run(system, optimizer, checkpoint, extras or {})
+    history = run.history
+    with ExitStack() as cleanup:
+        cleanup.callback(run.write)
+        if monitor:
+            cleanup.enter_context(monitor.watching(optimizer, history))
+        bar = cleanup.enter_context(_progress_bar(history, trials, progress))
+        if not (history.loss and optimizer.has_new_trial):
+            run.trial()
+        while not run.failure and history.trials < trials and not run.done(tolerance, patience):
+            optimizer.step()
+            run.trial()
+            bar.set_postfix_str(f"convergence {history.relative(history.loss[-1]):.2e}", False)
+            bar.update()
+    run.finish(tolerance)
+    if monitor:
+        monitor.finish(optimizer, history)
+    return history
+
+
+class _Run:
+    """The state of one call of `train`: its history, its best trial and its checkpoint."""
+
+    def __init__(
+        self, system: Any, optimizer: TrajectoryRule, path: StrPath | None, extras: dict[str, Any]
+    ) -> None:
+        checkpoints.check_plain(extras, "extras")
+        self.system, self.optimizer, self.path, self.extras = system, optimizer, path, extras
+        self.history = History()
+        self.best: dict[str, Tensor] = {}
+        self.failure: str | None = None
+        self._unsaved: dict[str, Any] | None = None
+        self._next_write = 0.0
+        if path is not None and Path(path).exists():
+            self._resume(checkpoints.read(path))
+
+    def trial(self) -> None:
+        """Run the system once and take note of it."""
+        self.system()
+        errors = self.optimizer.errors()
+        self.failure = self.optimizer.failure()
+        if not self.failure and not math.isfinite(errors.sum(dtype=torch.float64)):
+            raise FloatingPointError(
+                f"The loss of trial {len(self.history.loss)} is not finite, so learning has "
+                f"diverged; lower lr (now {self.optimizer.settings['lr']:g}), or use optimizer_for."
+            )
+        self.history.record(errors)
+        self._keep_if_best(errors)
+        if self.path is not None:
+            state = checkpoints.snapshot(self.system, self.optimizer, self.history, self.extras)
+            self._unsaved = state | {"best": self.best}
+            if time.monotonic() >= self._next_write:
+                self.write()
+
+    def done(self, tolerance: float | None, patience: int | None) -> bool:
+        loss = self.history.loss
+        if tolerance is not None and self.history.relative(loss[-1]) <= tolerance:
+            return True
+        if patience is None or len(loss) <= patience:
+            return False
+        return min(loss[-patience:]) >= 0.99 * min(loss[:-patience])
+
+    def write(self) -> None:
+        """Save the last whole trial. An interruption may have left the live state half-made."""
+        state, started = self._unsaved, time.monotonic()
+        if state is not None and self.path is not None:
+            checkpoints.write(self.path, state)
+            self._unsaved = None
+            self._next_write = started + (time.monotonic() - started) / SAVING_SHARE
+
+    @torch.no_grad()
+    def finish(self, tolerance: float | None) -> None:
+        on_best = bool(self.failure) or isinstance(self.optimizer, BackingOff)
+        if on_best:
+            self.system.protocol.copy_(self.best["protocol"])
+            self.system.trajectory = self.best["trajectory"]
+        self.history.report = report(self.optimizer, self.history, tolerance, self.failure, on_best)
+        if self.failure and distributed.writes():
+            tqdm.write(self.history.report, file=sys.stderr)
+
+    def _keep_if_best(self, errors: Tensor) -> None:
+        if self.failure and self.best:
+            return
+        optimizer, old = self.optimizer, self.best
+        merit = optimizer.merit() if isinstance(optimizer, BackingOff) else errors.mean(0)
+        new = {"protocol": self.system.protocol.detach(), "trajectory": self.system.trajectory}
+        better = merit <= old.get("merit", merit)
+        if not old or better.all():
+            self.best = {name: value.clone() for name, value in new.items()} | {"merit": merit}
+        elif better.any():
+            self.best = {
+                name: torch.where(per_member(better, value), value, old[name])
+                for name, value in (new | {"merit": merit}).items()
+            }
+
+    def _resume(self, saved: dict[str, Any]) -> None:
+        self.history = checkpoints.restore(saved, self.system, self.optimizer)
+        self.extras = saved["extras"] | self.extras
+        device = self.system.protocol.device
+        self.best = {name: value.to(device) for name, value in saved.get("best", {}).items()}
+        if self.optimizer.has_new_trial:
+            self.failure = self.optimizer.failure()
+            self._keep_if_best(self.optimizer.errors())
+
+
+def _progress_bar(history: History, trials: int, show: bool | None) -> "tqdm[Any]":
+    hidden = None if show is None else not show  # None: tqdm looks for a terminal
+    return tqdm(
+        initial=max(history.trials, 0),
+        total=trials,
+        unit="trial",
+        leave=False,
+        disable=hidden if distributed.writes() else True,
+    )
+
+
+def _check(
+    system: Any, optimizer: Any, trials: int, tolerance: float | None, patience: int | None
+) -> None:
+    if not isinstance(optimizer, TrajectoryRule):
+        raise TypeError(
+            f"optimizer is a {type(optimizer).__name__}, which has no target; give a rule for a "
+            "physical system, such as optimizer_for(system, target). Networks use your own loop."
+        )
+    if getattr(system, "protocol", None) is not optimizer.system.protocol:
+        raise ValueError("optimizer was built on another system; pass that one to train.")
+    _checks.count("trials", trials, least=0)
+    if tolerance is not None:
+        _checks.number("tolerance", tolerance)
+    if patience is not None:
+        _checks.count("patience", patience)
