@@ -1,0 +1,209 @@
+"""The probability density of a particle in any one-dimensional potential."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from systems import _checks
+from systems.particles import hopping
+from systems.particles.base import trailing
+from systems.particles.cloud import Cloud
+from systems.particles.grid import (
+    as_grid,
+    as_probabilities,
+    check_inside,
+    deposit,
+    is_profile,
+    spacing,
+)
+from systems.particles.inversion import match_balance
+from systems.particles.landscape import Landscape, Potential
+from systems.particles.observables import kl_divergence
+
+EDGE = 1e-2  # density in an outer cell, relative to the peak, at which the grid is too narrow
+
+
+class FokkerPlanck(Cloud):
+    """`∂p/∂t = μ ∂(p ∂H) + (μ/β) ∂²p` on an even grid whose ends reflect.
+
+    Scharfetter–Gummel fluxes (second order in the spacing) with implicit steps (first order in
+    `dt / substeps`) keep the density positive and normalised for any step. The protocol is
+    `(steps, *batch, *start.shape)`; the trajectory is the probability in each cell,
+    `(steps + 1, *batch, cells)`; the loss is the KL divergence.
+
+    Args:
+        potential: `Harmonic`, `Morse`, `DoubleWell` or a function `energy(q, control)`.
+        grid: the cell centres, or the tuple `(low, high, cells)`.
+        steps: number of protocol rows.
+        dt: time for which a row is held.
+        mobility: `μ`. A list makes a batch.
+        beta: inverse thermal energy. A list makes a batch.
+        start: the controls with which the density is in equilibrium at time 0.
+        substeps: implicit steps in each row.
+        walls: the ends of the grid are real walls, so do not warn when probability reaches them.
+
+    Example:
+        >>> trap = FokkerPlanck(lambda q, at: (q - at) ** 4, (-3, 4, 71), steps=20, dt=0.5)
+        >>> trap.mean(trap.simulate(torch.ones(20)))[-1]
+        tensor(1.0000)
+    """
+
+    grid: Tensor
+    remedy = "the potential gave NaN or minus infinity under that row's controls, so bound them"
+
+    def __init__(
+        self,
+        potential: Potential,
+        grid: Any,
+        steps: int,
+        dt: float,
+        mobility: Any = 1.0,
+        beta: Any = 1.0,
+        start: Any = 0.0,
+        *,
+        substeps: int = 1,
+        walls: bool = False,
+    ) -> None:
+        start = _checks.tensor("start", start)
+        grid = as_grid(grid).to(start)
+        landscape = Landscape.checked(potential, start, dim=1)
+        super().__init__(
+            landscape, steps, dt, start, grid.shape, substeps, mobility=mobility, beta=beta
+        )
+        self.register_buffer("grid", grid)
+        self.walls = walls
+        if not self._initial().isfinite().all():
+            raise ValueError(
+                f"potential is NaN or minus infinity on the grid at start = {start.tolist()}; "
+                "narrow the grid to where it is defined, or change start."
+            )
+
+    def evolve(self, protocol: Tensor) -> Tensor:
+        hops = self._hops(protocol, self.dt / self.substeps)
+        densities = hopping.march(hops, self._initial(), self.substeps)
+        if not (self.walls or densities.is_meta):
+            _warn_at_edge(densities.detach())
+        return densities
+
+    def equilibrium(self, controls: Tensor) -> Tensor:
+        """The Boltzmann distribution for each row of `controls`: `(rows, *batch, cells)`."""
+        return (-self._grid_energy(controls)).softmax(-1)
+
+    def free_energy(self, controls: Tensor) -> Tensor:
+        return -(-self._grid_energy(controls)).logsumexp(-1) / self.beta
+
+    def distance(self, target: Tensor, trial: Tensor) -> Tensor:
+        """The KL divergence of each row, `(steps + 1, *batch)`."""
+        return kl_divergence(target, trial)
+
+    def lag(self, protocol: Any, trajectory: Any = None) -> Tensor:
+        """The KL divergence of each row from equilibrium, `(steps + 1, *batch)`."""
+        controls, states = self._history(protocol, trajectory)
+        return kl_divergence(states, self.equilibrium(controls))
+
+    def friction(self, controls: Tensor) -> Tensor:
+        """The friction tensor `ζ`, `(rows, *batch, C, C)`: slow driving dissipates `λ̇ᵀ ζ λ̇`.
+
+        Kirkwood's integral `β ∫ ⟨δX(0) δX(t)⟩ dt` of the forces `X = −∂H/∂λ` is, in one
+        dimension, `∫ ∂Π ∂Πᵀ / μp dq`, with `Π` the cumulative Boltzmann distribution.
+        """
+        density = self.equilibrium(controls)
+        change = density[..., None] * self._fluctuations(density, controls)
+        # Each tail is summed from its own end, where rounding would otherwise swamp it.
+        from_left, from_right = change.cumsum(-2), -change.flip(-2).cumsum(-2).flip(-2)
+        left_half = density.cumsum(-1)[..., :-1, None] < 0.5
+        moved = torch.where(left_half, from_left[..., :-1, :], from_right[..., 1:, :])
+        traffic = (self._hops(controls, 1.0)[0] * density[..., :-1])[..., None]
+        weighted = moved / traffic.clamp(min=torch.finfo(traffic.dtype).tiny)
+        return weighted.mT @ moved / trailing(self.beta, 2)
+
+    @torch.no_grad()
+    def invert_response(self, target: Tensor, trial: Tensor) -> Tensor:
+        """The change of protocol that would carry the target through each step.
+
+        Each control balances one observable `w`, the conjugate force summed over the particle's
+        future. For a target within reach that gives the exact protocol; for a slow one out of
+        reach it matches the conjugate forces, as the least KL divergence does.
+        """
+        controls, target = self._flat(self.protocol), torch.cat([trial[:1], target[1:]])
+        balance = partial(self._balance, self._foresight(controls).diff().movedim(0, -1))
+        change = match_balance(
+            partial(balance, target[1:], target.diff(dim=0).cumsum(-1)[..., :-1]),
+            partial(balance, trial[1:], trial.diff(dim=0).cumsum(-1)[..., :-1]),
+            controls,
+            self.fisher(trial[1:], controls),
+        )
+        return change.view_as(self.protocol)
+
+    def histogram(self, samples: Any, name: str = "samples") -> Tensor:
+        """The positions `(..., particles)` as probabilities `(..., cells)`."""
+        positions = torch.atleast_1d(_checks.tensor(name, samples, self.grid))
+        check_inside(name, self.grid, positions)
+        return deposit(self.grid, positions, positions.new_ones(()))
+
+    def as_trajectory(self, values: Any, name: str = "target") -> Tensor:
+        """Probabilities from densities on the grid, samples `(steps + 1, particles)` or means.
+
+        Means `(steps + 1,)` stand for the initial density carried rigidly along them.
+        """
+        rows = _checks.tensor(name, values, self.protocol)
+        if self._holds_means(rows):
+            check_inside(name, self.grid, rows)
+            initial = self._initial()
+            shift = rows.reshape(len(rows), *(-1,) * len(self.batch_shape))
+            rows = deposit(self.grid, self.grid + (shift - initial @ self.grid)[..., None], initial)
+        elif rows.shape[-1:] == self.grid.shape:
+            rows = as_probabilities(name, super().as_trajectory(rows, name))
+        elif rows.ndim > 1 and rows.numel() and (rows.is_meta or not is_profile(rows)):
+            rows = self.histogram(rows, name)
+        return super().as_trajectory(rows, name)
+
+    def points(self, states: Tensor) -> Tensor:
+        return self.grid[:, None]
+
+    def average(self, states: Tensor, values: Tensor) -> Tensor:
+        # Empty cells are left out: behind a steep wall their values may be infinite.
+        weights = states[..., None]
+        return (weights * torch.where(weights > 0, values, 0.0)).sum(-2)
+
+    def _initial(self) -> Tensor:
+        return self.equilibrium(self.start.expand_as(self.protocol[:1]))[0]
+
+    def _grid_energy(self, controls: Tensor) -> Tensor:
+        return self._energy(self.grid[:, None], controls)
+
+    def _hops(self, controls: Tensor, duration: float) -> hopping.Hops:
+        free = self.mobility / self.beta * duration / spacing(self.grid).square()
+        return hopping.hop_rates(self._grid_energy(controls), trailing(free, 1))
+
+    def _fluctuations(self, density: Tensor, controls: Tensor) -> Tensor:
+        """`β ∂H/∂λ` in each cell less its mean over `density`, `(rows, *batch, cells, C)`."""
+        forces = self._forces(density, controls)
+        return forces - self.average(density, forces)[..., None, :]
+
+    def _foresight(self, controls: Tensor) -> Tensor:
+        """The conjugate forces to come over a whole run from each cell, `(C, rows, ..., cells)`."""
+        density = self.equilibrium(controls)
+        forces = self._fluctuations(density, controls)
+        spread = self.average(density, forces.square()).sqrt()[..., None, :]
+        forces = (forces / spread).nan_to_num(0.0, 0.0, 0.0)  # of one size, whatever their units
+        levels = hopping.factorise(self._hops(controls, self.steps * self.dt))
+        return hopping.expect(levels, forces.movedim(-1, 0))
+
+    def _balance(self, rises: Tensor, after: Tensor, gained: Tensor, controls: Tensor) -> Tensor:
+        """By how much `controls` would change the observables more than the step did."""
+        excess = hopping.flux(self._hops(controls, self.dt), after) + gained
+        return (rises * excess[..., None]).sum(-2)
+
+
+def _warn_at_edge(densities: Tensor) -> None:
+    edges = torch.maximum(densities[..., 0], densities[..., -1])
+    if (edges > EDGE * densities.amax(-1)).any():
+        warnings.warn(
+            "Probability has reached the edge of the grid, which reflects it; widen the grid, "
+            "or pass walls=True if its ends are real walls.",
+            stacklevel=4,
+        )

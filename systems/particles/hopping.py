@@ -1,0 +1,114 @@
+"""Diffusion as hops between neighbouring cells, and the implicit step that advances it.
+
+Hops come as a pair `(right, left)`, each `(..., cells − 1)`: the rate at which probability
+crosses a face in that direction, times the step. With `L` their generator, a step solves
+`(1 − L) p' = p`, which keeps `p` positive and normalised however long the step is.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+Hops = tuple[Tensor, Tensor]
+Levels = list[Tensor]
+
+DENSE_CELLS = 512  # up to this size, an accelerator advances a row with one matrix product
+CHUNK = 2**24  # values in the operators that are built at once
+
+
+def hop_rates(energy: Tensor, free: Tensor) -> Hops:
+    """Scharfetter–Gummel hops for `βH` `(..., cells)`; `free` is `D dt / h²`.
+
+    The Bernoulli function `u / (eᵘ − 1)` of each rise `u` makes the Boltzmann distribution the
+    exact steady state.
+    """
+    rise = energy.diff()
+    # From |u|, so that nothing overflows; a series near zero, where the quotient is 0 / 0.
+    size = rise.abs()
+    bounded = size.clamp(1e-3, 50.0)
+    series = 1 - size.clamp(max=1e-3) * (0.5 - size.clamp(max=1e-3) / 12)
+    uphill = torch.where(size < 1e-3, series, bounded / bounded.expm1() * (size < 50))
+    return free * (uphill + 0.5 * (size - rise)), free * (uphill + 0.5 * (size + rise))
+
+
+def flux(hops: Hops, density: Tensor) -> Tensor:
+    """The probability that crosses each face to the right in one step, `(..., cells − 1)`."""
+    right, left = hops
+    return right * density[..., :-1] - left * density[..., 1:]
+
+
+def march(hops: Hops, initial: Tensor, substeps: int) -> Tensor:
+    """The densities `(steps + 1, *batch, cells)` under hops `(steps, *batch, cells − 1)`."""
+    if initial.is_cpu and not hops[0].requires_grad and initial.dtype.itemsize >= 4:
+        from systems.particles import _kernel  # numba loads only when it is needed
+
+        return _kernel.march(hops, initial, substeps)
+    dense = not initial.is_cpu and initial.shape[-1] <= DENSE_CELLS
+    return (march_dense if dense else march_banded)(hops, initial, substeps)
+
+
+def march_banded(hops: Hops, initial: Tensor, substeps: int) -> Tensor:
+    """`march` with the steps factorised for all times at once; `cells · log(cells)` work each."""
+    rows = [initial]
+    for levels in zip(*(level.unbind(1) for level in factorise(hops)), strict=True):
+        density = rows[-1]
+        for _ in range(substeps):
+            density = advance(list(levels), density)
+        rows.append(density)
+    return _normalised(torch.stack(rows))
+
+
+def march_dense(hops: Hops, initial: Tensor, substeps: int) -> Tensor:
+    """`march` with each row's propagator as a matrix, built for many times at once."""
+    identity = torch.eye(initial.shape[-1], dtype=initial.dtype, device=initial.device)
+    together = max(1, CHUNK // (initial.numel() * len(identity)))
+    rows = [initial[..., None, :]]
+    for right, left in zip(*(side[..., None, :].split(together) for side in hops), strict=True):
+        propagators = advance(factorise((right, left)), identity)
+        for propagator in torch.linalg.matrix_power(propagators, substeps):
+            rows.append(rows[-1] @ propagator)
+    return _normalised(torch.stack(rows)[..., 0, :])
+
+
+def factorise(hops: Hops) -> Levels:
+    """Parallel cyclic reduction of `(1 − Lᵀ) x = y`, as one `(3, ..., cells)` for each level.
+
+    Each level replaces a value by a weighted mean of itself and its two neighbours at twice the
+    last distance. Nothing is subtracted, so the weights stay accurate beside a steep wall.
+    """
+    above, below = pad(hops[0], (0, 1)), pad(hops[1], (1, 0))
+    own, levels = torch.ones_like(above), []
+    for level in range((above.shape[-1] - 1).bit_length()):
+        own, above, below = torch.stack([own, above, below]) / (own + above + below)
+        reach = 2**level
+        weights = torch.stack([own, above * _shift(own, -reach), below * _shift(own, reach)])
+        own = weights.sum(0)
+        above, below = above * _shift(above, -reach), below * _shift(below, reach)
+        levels.append(weights / own)
+    return levels
+
+
+def advance(levels: Levels, density: Tensor) -> Tensor:
+    """One implicit step of `density` `(..., cells)`: `(1 − L)⁻¹ p`."""
+    for level, weights in reversed(list(enumerate(levels))):
+        own, above, below = weights * density
+        density = own + _shift(above, 2**level) + _shift(below, -(2**level))
+    return density
+
+
+def expect(levels: Levels, values: Tensor) -> Tensor:
+    """The mean of `values` one step on, for a particle that starts in each cell: `(1 − Lᵀ)⁻¹ y`."""
+    for level, (own, above, below) in enumerate(levels):
+        reach = 2**level
+        values = own * values + above * _shift(values, -reach) + below * _shift(values, reach)
+    return values
+
+
+def _shift(values: Tensor, cells: int) -> Tensor:
+    """`values` moved to the right along the last axis, with zeros coming in."""
+    return pad(values, (cells, -cells))
+
+
+def _normalised(densities: Tensor) -> Tensor:
+    """Removes the rounding that a long run gathers in the total."""
+    return densities / densities.sum(-1, keepdim=True)

@@ -1,0 +1,256 @@
+"""An ensemble of Brownian particles in any potential and any number of dimensions."""
+
+import math
+import numbers
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from systems import _checks
+from systems.particles import equilibrium, noise, ranks
+from systems.particles.base import trailing
+from systems.particles.cloud import Cloud
+from systems.particles.inversion import match_balance
+from systems.particles.landscape import Landscape, Potential
+from systems.particles.observables import moment_distance
+
+POOL = 8192  # the fewest equilibrium positions from which the particles of a trial are drawn
+STABLE = 1.99  # mobility × stiffness × step, less rounding, at which the scheme diverges
+SHAPE_WEIGHT = 0.25  # of the covariance against the mean, where the controls cannot match both
+
+
+class Langevin(Cloud):
+    """Independent particles with `dq = −μ ∇H dt + √(2μ/β) dW`, by the stochastic Heun scheme.
+
+    Averages are second order in `dt / substeps`. The protocol is `(steps, *batch, *start.shape)`;
+    the trajectory is `(steps + 1, *batch, particles)`, with a last axis `dim` beyond one dimension.
+    The loss compares means and covariances, in units of the initial spread.
+
+    Each trial has fresh noise, set by `seed` and the number of trials so far; `state_dict` holds
+    both. `simulate` uses the noise of the next trial without using it up. The members of a batch
+    feel the same noise.
+
+    Args:
+        potential: `Harmonic`, `Morse`, `DoubleWell` or a function `energy(q, control)`.
+        particles: size of the ensemble.
+        steps: number of protocol rows.
+        dt: time for which a row is held.
+        mobility: `μ`. A list makes a batch.
+        beta: inverse thermal energy. A list makes a batch.
+        start: the controls with which the particles are in equilibrium at time 0.
+        seed: for the ensemble's own noise; by default drawn from torch's global generator.
+        dim: number of coordinates. By default 1 for a function that acts on each number in `q`
+            alone, and otherwise the length of `start`.
+        substeps: integration steps in each row.
+        distributed: split the particles over the ranks of `torch.distributed`. Each holds its
+            share of the trajectory, and every average is over all, so all must ask for it.
+
+    Example:
+        >>> from systems import Harmonic
+        >>> Langevin(Harmonic(), particles=50, steps=10, dt=0.1, start=(0, 0), seed=0)().shape
+        torch.Size([11, 50, 2])
+    """
+
+    pool: Tensor
+    remedy = "the step is too large for so steep a potential, so use more substeps or a smaller dt"
+
+    def __init__(
+        self,
+        potential: Potential,
+        particles: int,
+        steps: int,
+        dt: float,
+        mobility: Any = 1.0,
+        beta: Any = 1.0,
+        start: Any = 0.0,
+        seed: int | None = None,
+        *,
+        dim: int | None = None,
+        substeps: int = 1,
+        distributed: bool = False,
+    ) -> None:
+        start = _checks.tensor("start", start)
+        dim = None if dim is None else _checks.count("dim", dim)
+        landscape = Landscape.checked(potential, start, dim)
+        particles = _checks.count("particles", particles)
+        share = ranks.own_share(particles) if distributed else range(particles)
+        row = (len(share), *landscape.axes)
+        super().__init__(landscape, steps, dt, start, row, substeps, mobility=mobility, beta=beta)
+        _checks.fits_in_memory(
+            f"The noise of {self.steps * self.substeps:,} steps",
+            2 * self.steps * self.substeps * math.prod(row),
+            "use fewer substeps or fewer particles",
+        )
+        self.particles, self.share, self.distributed = particles, share, distributed
+        self.seed = ranks.common_seed(_as_seed(seed)) if distributed else _as_seed(seed)
+        self.trials = 0
+        self.register_buffer("pool", self._equilibrate(), persistent=False)
+        self._check_stable(self.pool[None], self.start.expand_as(self.protocol[:1]))
+
+    def forward(self) -> Tensor:
+        """Run one trial of `protocol` with fresh noise and store it in `trajectory`."""
+        trajectory = super().forward()
+        self.trials += 1
+        return trajectory
+
+    def evolve(self, protocol: Tensor) -> Tensor:
+        key, count = (self.seed, self.trials), self.steps * self.substeps
+        q, kicks = noise.draw(key, self.share, self.particles, count, self.pool)
+        drift = self._drift
+        spread = (2 * drift / trailing(self.beta, 2)).sqrt()
+        rows = [q]
+        for controls, row_kicks in zip(
+            self._flat(protocol), kicks.split(self.substeps), strict=True
+        ):
+            for kick in row_kicks:
+                slope = self.landscape.slope(q, controls)
+                kicked = q.addcmul(spread, kick)
+                slope_after = self.landscape.slope(kicked.addcmul(drift, slope, value=-1), controls)
+                q = kicked.addcmul(drift, slope + slope_after, value=-0.5)
+            rows.append(q)
+        trajectory = torch.stack(rows)
+        self._check_stable(trajectory[:-1], protocol)
+        return trajectory if self.landscape.axes else trajectory[..., 0]
+
+    def distance(self, target: Tensor, trial: Tensor) -> Tensor:
+        """`((m* − m)² + (σ* − σ)²) / 2σ₀²` for each row, `(steps + 1, *batch)`; see `moment_distance`."""
+        target, trial = self._scaled(target), self._scaled(trial)
+        shift = self.average(target, target) - self.average(trial, trial)
+        return moment_distance(
+            shift, self.covariance(target, target), self.covariance(trial, trial)
+        )
+
+    @torch.no_grad()
+    def invert_response(self, target: Tensor, trial: Tensor) -> Tensor:
+        """The change of protocol that would carry the target's moments through each step.
+
+        It stops short of controls under which a step of the integrator would overshoot.
+        """
+        controls = self._flat(self.protocol)
+        forces = self._forces(trial[1:], controls)
+        fisher = self.covariance(trial[1:], forces)
+        # A single particle has no spread, but the size of its force still sets a scale.
+        fisher = torch.where(fisher == 0, self.average(trial, forces.square())[..., None], fisher)
+        before = self.points(trial[:-1])
+        limit = self._stiffness(before, controls).clamp(min=1)
+        change = match_balance(
+            partial(self._balance, target),
+            partial(self._balance, trial),
+            controls,
+            fisher,
+            allowed=lambda moved: self._stiffness(before, moved) <= limit,
+        )
+        return change.view_as(self.protocol)
+
+    def as_trajectory(self, values: Any, name: str = "target") -> Tensor:
+        """Samples of any number of particles, or means.
+
+        Means `(steps + 1,)` or `(steps + 1, dim)` stand for the initial cloud carried rigidly
+        along them.
+        """
+        rows, axes = _checks.tensor(name, values, self.protocol), self.landscape.axes
+        given = tuple(rows.shape)
+        if self._holds_means(rows):
+            cloud = self.pool[..., : self.particles + POOL // 16, :]
+            means = rows.reshape(len(rows), *(-1,) * len(self.batch_shape), 1, cloud.shape[-1])
+            rows = means + (cloud - cloud.mean(-2, keepdim=True))
+            rows = rows if axes else rows[..., 0]
+        elif self.batch_shape and rows.ndim == 2 + len(axes):
+            rows = rows.unsqueeze(1).expand(-1, *self.batch_shape, *rows.shape[1:]).contiguous()
+        lead = (self.steps + 1, *self.batch_shape)
+        others = rows.shape[: len(lead)] + rows.shape[len(lead) + 1 :]
+        if not rows.numel() or rows.ndim <= len(lead) or others != (*lead, *axes):
+            expected = ", ".join(map(str, (*lead, "particles", *axes)))
+            raise ValueError(
+                f"{name} has shape {given}; expected ({expected}), or means without the particle "
+                f"axis. It needs one more row than the protocol's {self.steps}: row 0 is the "
+                "initial state."
+            )
+        return rows
+
+    def points(self, states: Tensor) -> Tensor:
+        return states if self.landscape.axes else states[..., None]
+
+    def average(self, states: Tensor, values: Tensor) -> Tensor:
+        return ranks.pooled_mean(values) if self.distributed else values.mean(-2)
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor([self.seed, self.trials], device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.seed, self.trials = state.tolist()
+
+    @property
+    def _drift(self) -> Tensor:
+        """The distance that a unit force moves a particle in one substep."""
+        return trailing(self.mobility, 2) * (self.dt / self.substeps)
+
+    @property
+    def _length(self) -> Tensor:
+        """The initial spread along each axis, `(*batch, 1, d)`."""
+        return self.pool.std(-2, keepdim=True)
+
+    def _scaled(self, states: Tensor) -> Tensor:
+        return self.points(states) / self._length
+
+    def _equilibrate(self) -> Tensor:
+        """Equilibrium positions at `start`, `(*batch, n, d)`."""
+        pools = {}
+        for beta in self.beta.unique():
+            box = self._trap(beta, self.start)
+            if not box.isfinite().all():
+                raise ValueError(
+                    f"potential does not hold the particles in {box.shape[1]}-D at start = "
+                    f"{self.start.tolist()}, so they have no equilibrium to start in; add a weak "
+                    "spring, change start, or give the right dim."
+                )
+            energy = partial(self._weight, beta, self.start)
+            pools[beta.item()] = equilibrium.sample(energy, box, max(POOL, 2 * self.particles))
+        size = min(map(len, pools.values()))
+        members = [pools[beta][:size] for beta in self.beta.flatten().tolist()]
+        return torch.stack(members).view(*self.batch_shape, size, -1)
+
+    def _balance(self, states: Tensor, controls: Tensor) -> Tensor:
+        """By how much `controls` would change the first and second moments more than each step did."""
+        q = self.points(states)
+        centre = self.average(q[:-1], q[:-1])[..., None, :]
+        before, after = (q[:-1] - centre) / self._length, (q[1:] - centre) / self._length
+        pull = -self.substeps * self._drift / self._length * self.landscape.slope(q[1:], controls)
+        second = _outer(after, 2 * pull - after) + _outer(before, before)
+        second = (SHAPE_WEIGHT / 2 * (second + second.mT)).flatten(-2)
+        return self.average(q, torch.cat([pull - after, second], -1))
+
+    @torch.no_grad()
+    def _stiffness(self, q: Tensor, controls: Tensor) -> Tensor:
+        """`μ dt ∂²H` along the drift, as the particles `q` feel it: `(rows, *batch)`."""
+        controls = self._flat(controls)
+        drift = self._drift * self.landscape.slope(q, controls)
+        change = self._drift * self.landscape.slope(q - drift, controls) - drift
+        # A drift far below the cloud's width is lost in rounding, and no danger.
+        squares = torch.stack([change, drift], -1) / self._length[..., None]
+        turned, moved = self.average(q, squares.square().sum(-2)).unbind(-1)
+        return (turned / moved.clamp(min=1e-4)).sqrt()
+
+    def _check_stable(self, q: Tensor, controls: Tensor) -> None:
+        stiffness = self._stiffness(q, controls).reshape(len(q), -1).amax(1)
+        if not q.is_meta and (stiffness >= STABLE).any():
+            row = int((stiffness >= STABLE).nonzero()[0])
+            raise ValueError(
+                f"dt = {self.dt:g} is too large to be stable: at time {row * self.dt:g}, mobility × "
+                f"stiffness × dt / substeps is {stiffness[row]:.3g} and must stay well below 2; "
+                "use a smaller dt or more substeps."
+            )
+
+
+def _outer(left: Tensor, right: Tensor) -> Tensor:
+    return left[..., None] * right[..., None, :]
+
+
+def _as_seed(seed: Any) -> int:
+    if seed is None:
+        return int(torch.randint(2**62, (), device="cpu"))
+    if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
+        raise ValueError(f"seed is {seed!r}; give None or a whole number from 0 to 2⁶³ − 1.")
+    return int(seed)

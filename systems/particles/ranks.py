@@ -1,0 +1,38 @@
+"""An ensemble split over the processes of `torch.distributed`."""
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+def own_share(particles: int) -> range:
+    """The particles that this process moves."""
+    if not (dist.is_available() and dist.is_initialized()):
+        raise RuntimeError(
+            "distributed=True needs a process group; start the program with torchrun and call "
+            "torch.distributed.init_process_group() first."
+        )
+    rank, ranks = dist.get_rank(), dist.get_world_size()
+    if particles < ranks:
+        raise ValueError(f"particles is {particles}; give at least one for each of {ranks} ranks.")
+    return range(particles * rank // ranks, particles * (rank + 1) // ranks)
+
+
+def common_seed(seed: int) -> int:
+    """The seed of rank 0, so that its checkpoint serves every rank."""
+    seeds = [seed]
+    dist.broadcast_object_list(seeds)
+    return seeds[0]
+
+
+def pooled_mean(values: Tensor) -> Tensor:
+    """The mean of `values` `(..., n, K)` over the particles of all ranks, whatever each `n` is."""
+    if values.requires_grad:
+        raise RuntimeError(
+            "An average over ranks cannot be differentiated; use torch.no_grad(), or an ensemble "
+            "with distributed=False."
+        )
+    sums = values.sum(-2)
+    message = torch.cat([sums.flatten(), sums.new_full((1,), values.shape[-2])])
+    dist.all_reduce(message)
+    return message[:-1].view(sums.shape) / message[-1]
