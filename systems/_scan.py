@@ -1,6 +1,7 @@
 """Linear recurrences without a loop over time: a few large operations, on any device."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -39,15 +40,22 @@ def _decay(rate: Tensor, steps: Tensor) -> Tensor:
     return torch.where(exponent < cutoff, torch.exp(-exponent), 0.0)
 
 
-def matrix_scan(gain: Tensor, drive: Tensor, initial: Tensor) -> Tensor:
+def matrix_scan(
+    gain: Tensor,
+    drive: Tensor,
+    initial: Tensor,
+    act: Callable[[Tensor, Tensor], Tensor] = torch.matmul,
+) -> Tensor:
     """Solve `x[t + 1] = gain[t] @ x[t] + drive[t]`; `(steps + 1, ..., n, k)`.
 
     `gain` is `(steps, ..., n, n)`, `drive` `(steps, ..., n, k)` and `initial` `(..., n, k)`.
     Pairs of steps merge into one, so the depth is `log₂(steps)` and the work is linear.
+    `act(gain, x)` may stand in for `gain @ x`, as `gain @ x @ gain.mT` does for a covariance.
     """
     if len(drive) == 0:
         return initial.expand(1, *drive.shape[1:])
     paired = slice(0, len(drive) // 2 * 2, 2)
-    even = matrix_scan(gain[1::2] @ gain[paired], gain[1::2] @ drive[paired] + drive[1::2], initial)
-    odd = gain[::2] @ even[: (len(drive) + 1) // 2] + drive[::2]
+    merged = act(gain[1::2], drive[paired]) + drive[1::2]
+    even = matrix_scan(gain[1::2] @ gain[paired], merged, initial, act)
+    odd = act(gain[::2], even[: (len(drive) + 1) // 2]) + drive[::2]
     return torch.cat([torch.stack([even[: len(odd)], odd], 1).flatten(0, 1), even[len(odd) :]])
