@@ -36,6 +36,7 @@ class Monitor:
             0 gives only those at the end.
         gradient_every: steps between comparisons with the exact gradient, each of which costs
             a backpropagation. By default there are none.
+        suffix: ends the name of the event file.
 
     Example:
         >>> import tempfile
@@ -53,6 +54,7 @@ class Monitor:
         *,
         pictures_every: int | None = None,
         gradient_every: int | None = None,
+        suffix: str = "",
     ) -> None:
         if pictures_every is not None:
             _checks.count("pictures_every", pictures_every, least=0)
@@ -60,7 +62,8 @@ class Monitor:
             _checks.count("gradient_every", gradient_every)
         self.pictures_every, self.gradient_every = pictures_every, gradient_every
         # An absolute path is never taken for the address of a storage service.
-        self.writer = SummaryWriter(Path(logdir).absolute()) if distributed.writes() else None
+        folder, writes = Path(logdir).absolute(), distributed.writes()
+        self.writer = SummaryWriter(folder, filename_suffix=suffix) if writes else None
         self._watch: _Watch | None = None
 
     def attach(

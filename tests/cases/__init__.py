@@ -19,6 +19,8 @@ class Case:
     rule: Callable  # (module, **options) -> optimizer; options such as lr, base, momentum
     trial: Callable = run_trial  # (module) -> None: all that must happen before step()
     physical: bool = True
+    random: bool = False  # a trial draws random numbers
+    needs_values: bool = False  # reads values on the host between trials, so cannot run on `meta`
 
 
 def all_cases():

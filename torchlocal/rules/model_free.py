@@ -33,7 +33,7 @@ class ModelFreeRule(AdaptiveRule):
         return a * level + b * slope
 
     def next_gain(self, merit: Tensor, direction: Tensor) -> Tensor:
-        factor = torch.where(merit < 0.8 * self.memory["merit"], 2.0, 0.7)
+        factor = torch.where(merit < 0.9 * self.memory["merit"], 2.0, 0.7)
         gain: Tensor = (factor * self.memory["gain"]).clamp(max=1)
         return gain
 

@@ -1,0 +1,37 @@
+"""A user's own module, with no base class of ours, and an apparatus."""
+
+import torch
+from torch import nn
+
+from systems import Apparatus, Bead
+from tests.cases import Case
+from torchlocal import optimizer_for
+
+
+class Heater(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.protocol = nn.Parameter(torch.zeros(12))
+        self.trajectory = None
+
+    @torch.no_grad()
+    def forward(self):
+        rows = [self.protocol.new_zeros(())]
+        for power in self.protocol:
+            rows.append(0.7 * rows[-1] + 0.4 * power.tanh())
+        self.trajectory = torch.stack(rows)
+        return self.trajectory
+
+
+def play(protocol):
+    return Bead(12, 0.1, tau=0.3).simulate(0.9 * protocol + 0.1).numpy()
+
+
+def ramp(system, **options):
+    return optimizer_for(system, torch.linspace(0, 1, 13), **options)
+
+
+CASES = {
+    "own-module": Case(Heater, ramp),
+    "apparatus": Case(lambda: Apparatus(play, Bead(12, 0.1, tau=0.2)), ramp, needs_values=True),
+}
