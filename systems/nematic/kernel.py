@@ -1,9 +1,9 @@
 """The nematic on the CPU: `physics` compiled to vector loops, and threaded.
 
-One sweep down the rows computes the stress two rows ahead and the flow one row ahead of the update.
-Both live in small ring buffers, so only Q and the activity travel through memory. Each thread
-sweeps its own band and recomputes the few rows beside it, so the result does not depend on how
-many threads there are.
+A whole Heun step is one sweep down the rows. Each quantity is computed one row ahead of the one
+that needs its neighbours and lives in a ring buffer, so only Q and the activity travel through
+memory. A thread sweeps its own band and recomputes the few rows beside it, so the result does not
+depend on the number of threads.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -19,121 +19,88 @@ from systems.nematic import physics, simd
 from systems.nematic.physics import Material, Triple
 from systems.nematic.simd import Cursor, over_row
 
-RING = 4  # rows of a ring buffer
-CELLS_PER_THREAD = 8192  # with fewer, waking a thread costs more than it saves
+Q, ALPHA = range(3), range(1)  # the components of a field, and of the activity
+H, STRESS_X, STRESS_Y, FLOW = range(3), range(3, 5), range(5, 7), range(7, 9)  # of a stage's ring
+# With a smaller band, waking its thread and recomputing its borders cost more than they save.
+BAND_CELLS, BAND_ROWS = 8192, 12
 
 
-class Rings(NamedTuple):
-    """Working rows, each array `(bands, RING, components, padded nx)`."""
+class Work(NamedTuple):
+    """What a step needs beside the field. The arrays are `simd.grid`s."""
 
-    molecular: np.ndarray
-    stress_x: np.ndarray
-    stress_y: np.ndarray
-    flow: np.ndarray
-
-
-@over_row
-def _stress_row(
-    field: Cursor,
-    activity: Cursor,
-    molecular: Cursor,
-    stress_x: Cursor,
-    stress_y: Cursor,
-    material: Material,
-) -> None:
-    at = field.stencil(3)
-    q, (alpha,) = at(0, 0), activity.stencil(1)(0, 0)
-    h = physics.molecular_field(q, physics.laplacian(at), material)
-    columns = physics.stress(q, physics.d_dx(at), physics.d_dy(at), h, alpha, material)
-    molecular.store(h)
-    stress_x.store(columns[0])
-    stress_y.store(columns[1])
+    activity: np.ndarray
+    stages: np.ndarray  # two rings for each band
+    predicted: np.ndarray  # one ring for each band
+    nx: int
+    dt: float
 
 
 @over_row
-def _flow_row(stress_x: Cursor, stress_y: Cursor, flow: Cursor, material: Material) -> None:
-    flow.store(physics.velocity(stress_x.stencil(2), stress_y.stencil(2), material))
-
-
-def _rate(field: Cursor, molecular: Cursor, flow: Cursor, material: Material) -> Triple:
-    at, h = field.stencil(3), molecular.stencil(3)(0, 0)
-    slopes = physics.d_dx(at), physics.d_dy(at)
-    return np.array(physics.rate(at(0, 0), *slopes, h, flow.stencil(2), material))
+def _stress_row(field: Cursor, activity: Cursor, ring: Cursor, material: Material) -> None:
+    at, (alpha,) = field.stencil(Q), activity[ALPHA]
+    q, q_x, q_y = field[Q], physics.d_dx(at), physics.d_dy(at)
+    ring[H] = h = physics.molecular_field(q, physics.laplacian(at), material)
+    ring[STRESS_X], ring[STRESS_Y] = physics.stress(q, q_x, q_y, h, alpha, material)
 
 
 @over_row
-def _predict_row(
-    field: Cursor, out: Cursor, molecular: Cursor, flow: Cursor, material: Material, dt: float
-) -> None:
-    slope = _rate(field, molecular, flow, material)
-    out.store(physics.predict(field.stencil(3)(0, 0), slope, dt))
+def _flow_row(ring: Cursor, material: Material) -> None:
+    ring[FLOW] = physics.velocity(ring.stencil(STRESS_X), ring.stencil(STRESS_Y), material)
+
+
+def _rate(field: Cursor, ring: Cursor, material: Material) -> Triple:
+    at = field.stencil(Q)
+    q_x, q_y = physics.d_dx(at), physics.d_dy(at)
+    return np.array(physics.rate(field[Q], q_x, q_y, ring[H], ring.stencil(FLOW), material))
+
+
+@over_row
+def _predict_row(field: Cursor, ring: Cursor, out: Cursor, material: Material, dt: float) -> None:
+    out[Q] = physics.predict(field[Q], _rate(field, ring, material), dt)
 
 
 @over_row
 def _correct_row(
-    field: Cursor, out: Cursor, molecular: Cursor, flow: Cursor, material: Material, dt: float
+    field: Cursor, predicted: Cursor, ring: Cursor, out: Cursor, material: Material, dt: float
 ) -> None:
-    slope = _rate(field, molecular, flow, material)
-    out.store(physics.correct(out.stencil(3)(0, 0), field.stencil(3)(0, 0), slope, dt))
+    out[Q] = physics.correct(field[Q], predicted[Q], _rate(predicted, ring, material), dt)
 
 
 @kernel(inlines=[physics, simd])
-def _sweep(
-    fields: np.ndarray,
-    activity: np.ndarray,
-    rings: Rings,
-    nx: int,
-    material: Material,
-    dt: float,
-    stage: int,
-    band: int,
-) -> None:
-    """One band of one stage. Stage 0 predicts `fields[1]`; stage 1 corrects `fields[0]`."""
-    field, out = fields[stage], fields[1 - stage]
-    molecular, flow = rings.molecular[band], rings.flow[band]
-    stress_x, stress_y = rings.stress_x[band], rings.stress_y[band]
-    ny, bands = len(field), len(rings.flow)
-    start, stop = band * ny // bands, (band + 1) * ny // bands
-    for y in range(start - 4, stop):
-        _stress_row(y + 2, nx, field, activity, molecular, stress_x, stress_y, material)
+def _sweep(field: np.ndarray, out: np.ndarray, work: Work, material: Material, band: int) -> None:
+    """One band of one step, from `field` into `out`."""
+    activity, stages, predictions, nx, dt = work
+    first, second, predicted = stages[band, 0], stages[band, 1], predictions[band]
+    start, stop = band * len(field) // len(stages), (band + 1) * len(field) // len(stages)
+    for y in range(start - 10, stop):
+        _stress_row(y + 5, nx, field, activity, first, material)
+        if y >= start - 8:
+            _flow_row(y + 4, nx, first, material)
+        if y >= start - 6:
+            _predict_row(y + 3, nx, field, first, predicted, material, dt)
+        if y >= start - 4:
+            _stress_row(y + 2, nx, predicted, activity, second, material)
         if y >= start - 2:
-            _flow_row(y + 1, nx, stress_x, stress_y, flow, material)
-        if y >= start and stage == 0:
-            _predict_row(y, nx, field, out, molecular, flow, material, dt)
-        elif y >= start:
-            _correct_row(y, nx, field, out, molecular, flow, material, dt)
+            _flow_row(y + 1, nx, second, material)
+        if y >= start:
+            _correct_row(y, nx, field, predicted, second, out, material, dt)
 
 
 @kernel(inlines=[physics, simd])
-def _hold(
-    fields: np.ndarray,
-    activity: np.ndarray,
-    rings: Rings,
-    nx: int,
-    material: Material,
-    dt: float,
-    substeps: int,
-) -> None:
-    """Advance `fields[0]` by `substeps` steps, without starting numba's thread pool."""
-    for stage in range(2 * substeps):
-        for band in range(len(rings.flow)):
-            _sweep(fields, activity, rings, nx, material, dt, stage % 2, band)
+def _hold(fields: np.ndarray, work: Work, material: Material, start: int, stop: int) -> None:
+    """Steps `start` to `stop`, without numba's thread pool. Time n is in `fields[n % 2]`."""
+    for step in range(start, stop):
+        _sweep(fields[step % 2], fields[1 - step % 2], work, material, np.intp(0))
 
 
 @kernel(inlines=[physics, simd], parallel=True)
 def _hold_in_bands(
-    fields: np.ndarray,
-    activity: np.ndarray,
-    rings: Rings,
-    nx: int,
-    material: Material,
-    dt: float,
-    substeps: int,
+    fields: np.ndarray, work: Work, material: Material, start: int, stop: int
 ) -> None:
     """`_hold` with a thread for each band."""
-    for stage in range(2 * substeps):
-        for band in prange(len(rings.flow)):
-            _sweep(fields, activity, rings, nx, material, dt, stage % 2, np.intp(band))
+    for step in range(start, stop):
+        for band in prange(len(work.stages)):
+            _sweep(fields[step % 2], fields[1 - step % 2], work, material, np.intp(band))
 
 
 def evolve(
@@ -146,12 +113,12 @@ def evolve(
     frames = trajectory.view(steps + 1, -1, 3, ny, nx)
     activities = protocol.reshape(steps, -1, 1, ny, nx).numpy(force=True)
     members, threads = frames.shape[1], torch.get_num_threads()
-    bands = max(1, min(threads, ny * nx // CELLS_PER_THREAD, ny // RING))
+    bands = max(1, min(threads, ny * nx // BAND_CELLS, ny // BAND_ROWS))
 
     def run(member: int, bands: int = 1) -> None:
         _run(frames[:, member], activities[:, member], material, dt, substeps, bands)
 
-    if min(members, threads) > 1 and members >= bands:
+    if min(members, threads) >= max(bands, 2):  # whole members never wait for each other
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(run, range(members)))
     else:
@@ -163,19 +130,20 @@ def evolve(
 def _run(
     frames: Tensor, protocol: np.ndarray, material: Material, dt: float, substeps: int, bands: int
 ) -> None:
-    """Fill `frames[1:]` of one member. Python drives the rows, so Ctrl-C is heard."""
+    """Fill `frames[1:]` of one member. Python drives the rows, so that Ctrl-C is heard."""
     ny, nx = frames.shape[-2:]
 
-    def grids(count: int, rows: int, components: int) -> np.ndarray:
-        stacked = simd.grid(count * rows, components, nx, frames.dtype)
-        return stacked.reshape(count, rows, components, -1)
+    def grid(*shape: int) -> np.ndarray:
+        return simd.grid(shape, nx, frames.dtype)
 
-    fields, (activity,) = grids(2, ny, 3), grids(1, ny, 1)
-    rings = Rings(*(grids(bands, RING, components) for components in (3, 2, 2, 2)))
+    fields, activity = grid(2, ny, len(Q)), grid(ny, len(ALPHA))
+    # A stage's ring spans the three rows from the update to the stress; `predicted` spans five.
+    work = Work(activity, grid(bands, 2, 3, FLOW.stop), grid(bands, 5, len(Q)), nx, dt)
     hold = _hold_in_bands if bands > 1 else _hold
-    first, *later = frames.numpy()
-    simd.fill(fields[0], first)
-    for frame, row in zip(later, protocol, strict=True):
-        simd.cells(activity, nx)[:] = row
-        hold(fields, activity, rings, nx, material, dt, substeps)
-        frame[:] = simd.cells(fields[0], nx)
+    stored = frames.numpy()
+    simd.fill(fields[0], stored[0])
+    for row, held in enumerate(protocol):
+        start, stop = row * substeps, (row + 1) * substeps
+        simd.cells(activity, nx)[:] = held
+        hold(fields, work, material, start, stop)
+        stored[row + 1] = simd.cells(fields[stop % 2], nx)

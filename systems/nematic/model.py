@@ -3,7 +3,7 @@
 import math
 import numbers
 import warnings
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
@@ -12,9 +12,12 @@ from torch.autograd.forward_ad import unpack_dual
 from systems import _checks
 from systems.base import System
 from systems.nematic import physics, stepping
+from systems.nematic.defects import Defects, find_defects
+from systems.nematic.tracking import Tracks, track_defects
 
 Backend = Literal["auto", "torch", "compile"]
 RUNAWAY = 10.0  # no entry of a physical Q exceeds 2/3
+SAVED_FIELDS = 200  # about how many arrays of the grid's size autograd keeps for each step
 
 
 class ActiveNematic(System):
@@ -74,7 +77,7 @@ class ActiveNematic(System):
             _checks.positive("energy_scale", energy_scale),
             _checks.positive("ordering", ordering),
             _checks.positive("elasticity", elasticity, or_zero=True),
-            _checks.positive("mobility", mobility, or_zero=True),
+            _checks.positive("mobility", mobility),
             _checks.positive("friction", friction),
         )
         if backend not in get_args(Backend):
@@ -82,10 +85,21 @@ class ActiveNematic(System):
         self.backend = backend
         self.register_buffer("initial", field)
         self.to(field.device)
+        if self.dt > (limit := physics.stable_dt(self.material)):
+            warnings.warn(
+                f"dt is {self.dt:g}, but this material is unstable above {limit:.3g} and will blow "
+                "up or fill with a checkerboard; use a smaller dt with more substeps.",
+                stacklevel=2,
+            )
 
     @property
     def interval(self) -> float:
         return self.substeps * self.dt
+
+    @property
+    def friction(self) -> float:
+        """γ. The flow that an activity drives is proportional to α/γ."""
+        return self.material.friction
 
     def evolve(self, protocol: Tensor) -> Tensor:
         arguments = self.initial, protocol, self.material, self.dt, self.substeps
@@ -94,6 +108,7 @@ class ActiveNematic(System):
 
             trajectory = kernel.evolve(*arguments)
         else:
+            self._check_room_for_gradient(protocol)
             step = stepping.compiled_step() if self.backend == "compile" else stepping.heun_step
             trajectory = stepping.evolve(*arguments, step)
         # A runaway overflows within a few steps, so only the last frame can hide one.
@@ -122,7 +137,8 @@ class ActiveNematic(System):
         `activity` is a number or broadcasts to `(..., ny, nx)`. For a whole trial, pair
         `trajectory[:-1]` with `protocol`.
         """
-        q, alpha = self._components(field), self._tensor("activity", activity)
+        q = self._components(field)
+        alpha = _attached("activity", activity, q).to(q)
         try:
             alpha = alpha.expand(q.shape[1:])
         except RuntimeError:
@@ -132,30 +148,28 @@ class ActiveNematic(System):
             ) from None
         return stepping.velocity(q, alpha, self.material).movedim(0, -3)
 
-    def find_defects(self, field: Tensor) -> Any:
+    def find_defects(self, field: Any, **options: Any) -> Defects:
         """The defects of one frame: `systems.find_defects`."""
-        from systems.nematic.defects import find_defects
+        return find_defects(field, **options)
 
-        return find_defects(field)
-
-    def track_defects(self, trajectory: Tensor, start: Any) -> Any:
+    def track_defects(self, trajectory: Any, start: Any = None, **options: Any) -> Tracks:
         """The paths of the defects that begin nearest to `start`: `systems.track_defects`."""
-        from systems.nematic.tracking import track_defects
-
-        return track_defects(trajectory, start)
+        return track_defects(trajectory, start, **options)
 
     def extra_repr(self) -> str:
         shape = tuple(self.initial.shape)
         return f"{shape}, steps={self.steps}, substeps={self.substeps}, dt={self.dt:g}"
 
-    def _tensor(self, name: str, values: Any) -> Tensor:
-        """Tensors pass as they are, so that observables stay differentiable."""
-        if isinstance(values, Tensor) and values.is_floating_point():
-            return values
-        return _checks.tensor(name, values, self.initial)
+    def _check_room_for_gradient(self, protocol: Tensor) -> None:
+        if protocol.is_cpu and _differentiated(protocol):
+            _checks.fits_in_memory(
+                f"Backpropagation through {self.steps * self.substeps:,} time steps",
+                SAVED_FIELDS * self.substeps * protocol.numel(),
+                "shorten the run, or simulate under torch.no_grad() if no gradient is wanted",
+            )
 
     def _components(self, field: Any) -> Tensor:
-        q = self._tensor("field", field)
+        q = _attached("field", field, self.initial)
         if q.ndim < 3 or q.shape[-3] != 3:
             raise ValueError(
                 f"field has shape {tuple(q.shape)}; give (..., 3, ny, nx): Qxx, Qxy and Qyy."
@@ -183,17 +197,27 @@ def _initial_field(initial: Any) -> Tensor:
     return field
 
 
+def _attached(name: str, values: Any, like: Tensor) -> Tensor:
+    """A sound tensor passes as it is, so that observables stay differentiable."""
+    real = isinstance(values, Tensor) and values.is_floating_point()
+    sound = real and _checks.first_bad_row(values) is None
+    return values if sound else _checks.tensor(name, values, like)
+
+
 def _finite(name: str, value: Any) -> float:
     if not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise ValueError(f"{name} is {value!r}; give a finite number.")
     return float(value)
 
 
+def _differentiated(values: Tensor) -> bool:
+    return values.requires_grad and torch.is_grad_enabled()
+
+
 def _suits_kernel(values: Tensor) -> bool:
-    differentiated = values.requires_grad and torch.is_grad_enabled()
     return (
         values.is_cpu
         and values.dtype in (torch.float32, torch.float64)
-        and not differentiated
+        and not _differentiated(values)
         and unpack_dual(values).tangent is None
     )

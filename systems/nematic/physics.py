@@ -118,6 +118,14 @@ def ordered_state(material: Material) -> tuple[float, float, float]:
     return 2 * order / 3, 0.0, -order / 3
 
 
+def stable_dt(material: Material) -> float:
+    """The time step above which a checkerboard on the ordered state grows. It drives no flow."""
+    linear, nonlinear = _landau_coefficients(material)
+    xx, _, yy = ordered_state(material)
+    stiffest = 8 * material.elasticity + (nonlinear * (xx - yy) or linear)
+    return 2 / (material.mobility * stiffest)
+
+
 def _landau_coefficients(material: Material) -> tuple[float, float]:
     scale, ordering = material.energy_scale, material.ordering
     return scale * (1 - ordering / 3), scale * ordering

@@ -21,10 +21,10 @@ MARGIN = 16  # values before a row's first cell: the widest vector, so that rows
 FLAGS = ("contract", "reassoc", "nsz")  # not "nnan" or "ninf": a blow-up must stay visible
 
 
-def grid(rows: int, components: int, nx: int, dtype: torch.dtype) -> np.ndarray:
-    """Aligned zeros `(rows, components, padded nx)`, with room for a ghost cell at each end."""
+def grid(shape: tuple[int, ...], nx: int, dtype: torch.dtype) -> np.ndarray:
+    """Aligned zeros `(..., rows, components, padded nx)`, with a ghost cell at each end."""
     width = MARGIN * (2 + -(-nx // MARGIN))
-    return torch.zeros(rows, components, width, dtype=dtype, device="cpu").numpy()
+    return torch.zeros(*shape, width, dtype=dtype, device="cpu").numpy()
 
 
 def fill(padded: np.ndarray, values: np.ndarray) -> None:
@@ -79,12 +79,15 @@ class Cursor:
     x: Any
     stored: list[int] = field(default_factory=list)
 
-    def stencil(self, components: int) -> Stencil:
-        """Reads the grid's components at an offset, as an array of `Lanes`."""
-        return lambda dx, dy: np.array([self._load(index, dx, dy) for index in range(components)])
+    def stencil(self, components: range) -> Stencil:
+        """Reads these components at an offset, as an array of `Lanes`."""
+        return lambda dx, dy: np.array([self._load(index, dx, dy) for index in components])
 
-    def store(self, values: Iterable[Lanes]) -> None:
-        for index, lanes in enumerate(values):
+    def __getitem__(self, components: range) -> Any:
+        return self.stencil(components)(0, 0)
+
+    def __setitem__(self, components: range, values: Iterable[Lanes]) -> None:
+        for index, lanes in zip(components, values, strict=True):
             self.builder.store(lanes.value, self._vector_address(index, 0, 0), align=1)
             self.stored.append(index)
 
@@ -109,7 +112,8 @@ class Cursor:
     def _address(self, component: int, x: Any, dx: int, dy: int) -> Any:
         builder, integer = self.builder, x.type
         rows, components, width = cgutils.unpack_tuple(builder, self.array.shape)
-        row = builder.urem(builder.add(builder.add(self.y, integer(dy)), rows), rows)
+        above_zero = builder.add(self.y, builder.mul(rows, integer(2)))
+        row = builder.urem(builder.add(above_zero, integer(dy)), rows)
         line = builder.add(builder.mul(row, components), integer(component))
         start = builder.gep(self.array.data, [builder.mul(line, width)])
         return builder.gep(start, [builder.add(x, integer(MARGIN + dx))])
@@ -119,7 +123,7 @@ def over_row(pointwise: Callable[..., None]) -> Callable[..., None]:
     """`pointwise(*arguments)` as `loop(y, nx, *arguments)`, to be called from a numba kernel.
 
     The first argument is a `grid`. Grids reach `pointwise` as `Cursor`, floats as `Lanes`, and
-    named tuples of floats as named tuples of `Lanes`. No row below `-len(grid)` may be read.
+    named tuples of floats as named tuples of `Lanes`. No row below `-2 * len(grid)` may be read.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:

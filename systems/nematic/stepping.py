@@ -28,10 +28,13 @@ def periodic(field: Tensor) -> Stencil:
 
 def elastic_energy(field: Tensor, material: Material) -> Tensor:
     """L|∇Q|²/2 from one-sided differences, whose variation is the five-point Laplacian."""
-    at = periodic(field)
-    slopes = [at(*offset) - field for offset in ((1, 0), (-1, 0), (0, 1), (0, -1))]
-    squares = torch.stack([physics.contract(slope, slope) for slope in slopes])
-    return material.elasticity / 4 * squares.sum(0)
+
+    def both_links(axis: int) -> Tensor:
+        slope = field.roll(-1, axis) - field
+        square: Tensor = physics.contract(slope, slope)
+        return square + square.roll(1, axis)
+
+    return material.elasticity / 4 * (both_links(-1) + both_links(-2))
 
 
 def velocity(field: Tensor, activity: Tensor, material: Material) -> Tensor:
