@@ -1,0 +1,106 @@
+"""From the chosen columns of a table to a series."""
+
+import math
+
+import numpy as np
+
+from . import roles
+from .clock import Timeline
+from .columns import is_counter
+from .errors import InputError, listed
+from .series import Series
+from .table import Floats, Table
+from .units import FRAME, unit_factor
+
+
+def assemble(
+    table: Table,
+    clock: int | None,
+    chosen: dict[str, list[int]],
+    dt: float | None,
+    is_path: bool = False,
+) -> Series:
+    """The `chosen` columns, in order of the `clock`."""
+    columns = [column for group in chosen.values() for column in group]
+    values, unit = _values(table, columns)
+    rows = np.arange(len(values))
+    time_unit, is_timed = "", clock is not None or dt is not None
+    if clock is None:
+        line = Timeline(table, rows * (dt or 1.0), values, rows, dt or 1.0)
+        if (np.diff(table.lines) > 1).any():
+            row = int((np.diff(table.lines) > 1).argmax()) + 1
+            line.notes.append(f"Closed up lines without numbers (first above {table.line(row)}).")
+    else:
+        line, time_unit = _timeline(table, clock, values, dt, is_path)
+    line.drop_gaps()
+    if not is_path:
+        line.fill(dt)
+    elif len(values) > 20:
+        line.report_skips()
+    taken = ({} if clock is None else {"time": [clock]}) | chosen
+    return Series(
+        table.source,
+        line.values,
+        line.times if is_timed else None,
+        line.dt if is_timed else None,
+        tuple(map(table.name, columns)),
+        unit,
+        "" if clock is None else table.name(clock),
+        time_unit,
+        (_describe(table, taken), *table.notes, *line.notes),
+    )
+
+
+def _values(table: Table, columns: list[int]) -> tuple[Floats, str]:
+    """The numbers in `columns`, in the unit of the first that states one."""
+    values, common = np.empty((len(table.values), len(columns))), ""
+    for index, column in enumerate(columns):
+        numbers, unit = table.numbers(column)
+        common = common or unit
+        if np.isnan(numbers).all():
+            raise table.error("the column has no values; fill it, or choose another.", 0, column)
+        if (factor := unit_factor(unit or common, common)) is None:
+            problem = f"the column is in {unit}, and others in {common}; use one unit for all."
+            raise table.error(problem, 0, column)
+        values[:, index] = numbers * factor
+    return values, common
+
+
+def _timeline(
+    table: Table, clock: int, values: Floats, dt: float | None, is_path: bool
+) -> tuple[Timeline, str]:
+    """The rows in order of the column `clock`, and the unit of their times."""
+    times, unit = table.numbers(clock)
+    name = roles.key(table.heading(clock).name)
+    is_count = name in roles.FRAMES or (
+        dt is not None and name not in roles.TIME and is_counter(times)
+    )
+    counts_frames = unit == FRAME or (is_count and not unit)
+    line = Timeline(table, times, values, np.arange(len(times)))
+    line.order(dt, counts_frames=counts_frames, is_path=is_path)
+    if counts_frames and dt is not None:
+        line.times, line.dt = line.times * dt, line.dt and line.dt * dt
+        return line, ""
+    if counts_frames:
+        line.notes.append("Time is counted in frames; --dt gives the duration of one.")
+        return line, FRAME
+    if dt and line.dt and len(times) > 2 and not math.isclose(dt, line.dt, rel_tol=0.01):
+        problem = (
+            f"the times advance by {line.dt:g} but --dt is {dt:g}; "
+            "leave out --dt, or ignore the column with --time none."
+        )
+        raise InputError(table.source, problem, f"column {table.label(clock)}")
+    return line, unit
+
+
+def _describe(table: Table, taken: dict[str, list[int]]) -> str:
+    def origin(columns: list[int]) -> str:
+        if len(columns) > 4:
+            return (
+                f"{len(columns)} columns, {table.label(columns[0])} to {table.label(columns[-1])}"
+            )
+        unit = table.heading(columns[0]).unit
+        labels = listed([table.label(column) for column in columns])
+        return f"column{'s' * (len(columns) > 1)} {labels}{f' ({unit})' * bool(unit)}"
+
+    return f"Took {', '.join(f'{role} from {origin(c)}' for role, c in taken.items())}."

@@ -1,0 +1,83 @@
+"""Which column is the time, the position, x or y, where the user has not said."""
+
+import numpy as np
+
+from . import roles
+from .columns import Column, Columns, even_step, is_counter
+from .errors import InputError
+
+
+def is_none(time: Column) -> bool:
+    """Whether the user said that no column is the time."""
+    return str(time).lower() == "none" and time is not None
+
+
+def given_time(columns: Columns, time: Column) -> int | None:
+    """The column of times that the user chose, if any."""
+    return None if time is None or is_none(time) else columns.given("--time", time)
+
+
+def found_time(columns: Columns, needed: int, dt: float | None) -> int | None:
+    """The column of times, by name or by its values, leaving `needed` columns."""
+    columns.drop_index()
+    clock = columns.named_time()
+    return columns.guessed_time(needed, dt) if clock is None else clock
+
+
+def found_position(columns: Columns) -> int:
+    """The column that is named like a position, or else the only one left."""
+    columns.drop_index()
+    found = columns.by_name("--position", roles.POSITION)
+    if found is None and not columns.named(roles.Y):
+        found = columns.by_name("--position", roles.X)
+    if found is not None:
+        return found
+    left = [c for c in columns.free if c not in columns.named(roles.TIME | roles.FRAMES)]
+    if len(left) == 1:
+        return left[0]
+    if not left:
+        raise InputError(columns.table.source, "no column of positions is left; add one.")
+    raise columns.ambiguous("several columns could be the position", "--position", left)
+
+
+def found_plane(columns: Columns, given: dict[str, int]) -> tuple[int, int]:
+    """The columns of x and y: as `given`, by name, or else the only ones left, in order."""
+    columns.drop_index()
+    found = [
+        given[flag] if flag in given else columns.by_name(flag, names)
+        for flag, names in (("--x", roles.X), ("--y", roles.Y))
+    ]
+    left = [c for c in columns.free if c not in columns.named(roles.TIME | roles.FRAMES)]
+    if None in found and len(left) != found.count(None):
+        everything = list(range(columns.table.width))
+        raise columns.ambiguous("a path needs an x and a y", "--x COL --y", everything)
+    across, up = (left.pop(0) if column is None else column for column in found)
+    return across, up
+
+
+def leading_time(columns: Columns, width: int | None) -> int | None:
+    """The first column of a matrix, if it is a time; probabilities and heights can rise too."""
+    if len(columns.free) < 2 or len(columns.free) == width:
+        return None
+    first, values = columns.free[0], columns.table.values
+    if width is not None and len(columns.free) == width + 1:
+        return columns.take(first)
+    steps = np.diff(values[:, columns.free], axis=0)
+    totals = np.nansum(values[:, columns.free], axis=1)
+    if not (steps[:, 0] > 0).all() or np.allclose(totals, totals[0], 0.02, 0):
+        return None
+    if np.allclose(totals - values[:, first], 1, 0.02, 0):
+        return columns.take(first)
+    rest = steps[:, 1:]
+    is_alone = not ((rest > 0).all(axis=0) | (rest < 0).all(axis=0)).any()
+    is_even = even_step(values[:, first]) is not None
+    if is_even and len(values) > 3 and (is_alone or is_counter(values[:, first])):
+        return columns.take(first)
+    is_named_alike = len({key.rstrip("0123456789") for key in columns.keys[first:]}) == 1
+    if is_named_alike or not (is_even or is_alone):
+        return None
+    problem = (
+        f"column {columns.table.listing([first])} could be the time or a value; "
+        f"give --time {first + 1} or --time none."
+    )
+    raise InputError(columns.table.source, problem)

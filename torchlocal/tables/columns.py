@@ -1,0 +1,143 @@
+"""Give columns their meaning: by the user's word, then by name, then by what they hold."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from . import roles
+from .errors import InputError, quoted
+from .grid import find_grid
+from .table import Floats, Table
+from .units import FRAME, is_time, split_unit
+
+Column = str | int | None
+
+
+class Columns:
+    """The columns of a table, of which each can be taken once."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.free = table.numeric_columns()
+        self.taken: set[int] = set()
+        self.keys = [roles.key(heading.name) for heading in table.headings]
+
+    def take(self, column: int) -> int:
+        self.taken.add(column)
+        self.free = [other for other in self.free if other != column]
+        return column
+
+    def named(self, names: set[str], among: Iterable[int] | None = None) -> list[int]:
+        """The free columns that have one of `names`."""
+        among = self.free if among is None else among
+        return [c for c in among if c < len(self.keys) and self.keys[c] in names]
+
+    def given(self, flag: str, wanted: str | int) -> int:
+        """Take the column that the user named, or numbered from 1."""
+        text, everything = str(wanted).strip(), list(range(self.table.width))
+        if re.fullmatch(r"\d{1,9}", text) and 1 <= int(text) <= self.table.width:
+            found = [int(text) - 1]
+        else:
+            found = [] if isinstance(wanted, int) else self._spelled(text)
+        if len(found) != 1:
+            cause = f"{'several columns are' if found else 'no column is'} called {quoted(text)}"
+            raise self.ambiguous(cause, flag, found or everything)
+        if found[0] in self.taken:
+            cause = f"column {self.table.label(found[0])} is asked for twice"
+            raise self.ambiguous(cause, flag, everything)
+        return self.take(found[0])
+
+    def _spelled(self, text: str) -> list[int]:
+        """The columns headed `text`: exactly, or else but for case, punctuation and unit."""
+        for simple in (str, str.casefold, roles.key, lambda s: roles.key(split_unit(s)[0])):
+            found = [
+                column
+                for column, heading in enumerate(self.table.headings)
+                if simple(text) and simple(text) in map(simple, heading.spellings)
+            ]
+            if found:
+                # 'x (nm)' is not a way to spell 'x (µm)'.
+                unit = split_unit(text)[1]
+                return [c for c in found if not unit or self.table.heading(c).unit in (unit, "")]
+        return []
+
+    def by_name(self, flag: str, names: set[str]) -> int | None:
+        """Take the one column that has one of `names`, even if it holds no numbers."""
+        unused = [column for column in range(len(self.keys)) if column not in self.taken]
+        found = self.named(names) or self.named(names, unused)
+        if len(found) > 1:
+            raise self.ambiguous(f"several columns could be the {flag[2:]}", flag, found)
+        return self.take(found[0]) if found else None
+
+    def ambiguous(self, cause: str, flag: str, columns: list[int] | None = None) -> InputError:
+        """The error that lists the columns and the flag that chooses among them."""
+        listing = self.table.listing(columns or self.free or list(range(self.table.width)))
+        return InputError(self.table.source, f"{cause}; choose from {listing} with {flag} COL.")
+
+    def drop_index(self) -> None:
+        """Set aside the row numbers that pandas, R and ImageJ put first."""
+        for column in self.named(roles.INDEX, self.free[:2]):
+            values = self.table.values[:, column]
+            is_nameless = not self.keys[column]
+            if is_nameless and (column or not any(self.keys)):
+                continue
+            if len(self.free) > 1 and (values == np.rint(values)).all():
+                self.take(column)
+
+    def named_time(self) -> int | None:
+        """Take the column that a name or a unit marks as time, or else as a count of frames."""
+        units = {c: self.table.heading(c).unit for c in self.free if c < len(self.keys)}
+        # T (K) is a temperature.
+        timely = [c for c, unit in units.items() if unit in ("", FRAME) or is_time(unit)]
+        exact = self.named(roles.TIME - {"t"}) or self.named({"t"}, timely)
+        likely = [c for c in timely if is_time(units[c]) or "time" in self._words(c)]
+        rising = [c for c in likely if c in self.table.words or _rises(self.table.values[:, c])]
+        found = exact or rising or self.named(roles.FRAMES)
+        if len(found) > 1:
+            raise self.ambiguous("several columns could be the time", "--time", found)
+        return self.take(found[0]) if found else self.by_name("--time", roles.TIME - {"t"})
+
+    def _words(self, column: int) -> list[str]:
+        return re.split(r"[\W_]", self.table.heading(column).name.casefold())
+
+    def guessed_time(self, needed: int, dt: float | None) -> int | None:
+        """Take the column that rises like a clock, if `needed` others are left for the values."""
+        if len(self.free) <= needed:
+            return None
+        values = self.table.values
+        known = self.named(roles.KNOWN)
+        steps = {c: even_step(values[:, c]) for c in self.free[:50] if c not in known}
+        found = [c for c, step in steps.items() if step]
+        if dt is not None:
+            agree = [c for c in found if np.isclose(steps[c] or 0, dt, 0.01, 0)]
+            found = agree or [c for c in found if is_counter(values[:, c])]
+        elif not found:
+            found = [c for c in steps if _rises(values[:, c])]
+        from_zero = [c for c in found if values[0, c] == 0]
+        is_indexed = found[:1] == [0] and is_counter(values[:, 0]) and any(from_zero)
+        if is_indexed and len(self.free) > needed + 1:
+            self.take(found.pop(0))
+        # Clocks start at zero; a ramp of positions seldom does.
+        found = [c for c in found if c in from_zero] or found
+        if len(found) > 1:
+            raise self.ambiguous("several columns rise like a time", "--time", found)
+        return self.take(found[0]) if found else None
+
+
+def _rises(values: Floats) -> bool:
+    values = values[np.isfinite(values)]
+    return len(values) > 1 and bool((np.diff(values) >= 0).all() and values[-1] > values[0])
+
+
+def even_step(values: Floats) -> float | None:
+    """The step of values that rise evenly, but for rounding and a few skipped rows."""
+    if len(values) < 2 or not np.isfinite(values).all() or not (np.diff(values) > 0).all():
+        return None
+    grid = find_grid(values)
+    return grid.dt if grid and grid.ticks[-1] < 1.2 * len(values) else None
+
+
+def is_counter(values: Floats) -> bool:
+    """Whether `values` count rows from 0 or 1."""
+    return values[0] in (0, 1) and bool((np.diff(values) == 1).all())

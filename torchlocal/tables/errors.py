@@ -1,0 +1,39 @@
+"""The one error that a bad file raises, and the wording that messages share."""
+
+from collections.abc import Sequence
+
+
+class InputError(ValueError):
+    """A file that cannot be used. Its one line names the file, the place and the remedy.
+
+    >>> print(InputError("trace.csv", "'abc' is not a number; correct it.", "line 7"))
+    trace.csv, line 7: 'abc' is not a number; correct it.
+    """
+
+    def __init__(self, file: object, problem: str, place: str = "") -> None:
+        super().__init__(str(file), problem, place)
+
+    def __str__(self) -> str:
+        file, problem, place = self.args
+        return printable(f"{file}, {place}: {problem}" if place else f"{file}: {problem}")
+
+
+def printable(text: str) -> str:
+    """`text` with line breaks and terminal controls spelled out."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def quoted(text: str) -> str:
+    """A cell or a name as it appears in a message."""
+    return f"'{printable(text[:40])}{'...' if len(text) > 40 else ''}'"
+
+
+def listed(items: Sequence[str], most: int = 12) -> str:
+    """The first few of `items`, and how many more there are."""
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more
+
+
+def counted(count: int, noun: str) -> str:
+    """'1 row' or '2 rows'."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,154 @@
+"""The three things that a file can hold: a trace, a path, or a matrix over time."""
+
+import math
+import os
+from dataclasses import replace
+
+import numpy as np
+
+from . import roles
+from .assembly import assemble
+from .choices import found_plane, found_position, found_time, given_time, is_none, leading_time
+from .columns import Column, Columns
+from .dialect import Hints
+from .errors import InputError, counted
+from .load import load
+from .series import Series
+from .table import Table
+from .tracks import select_track
+
+File = str | os.PathLike[str]
+
+
+def read_trace(
+    path: File,
+    *,
+    time: Column = None,
+    position: Column = None,
+    dt: float | None = None,
+    track: str | int | None = None,
+    array: str | None = None,
+    decimal: str | None = None,
+) -> Series:
+    r"""One position over time: values `(rows,)` on an even grid.
+
+    Args:
+        path: Delimited text, .xlsx, .npy, .npz or .pt.
+        time: A column's name, its number counted from 1, or 'none'. Found if left out.
+        position: Likewise.
+        dt: The step of a file without times, or the duration of one frame.
+        track: The track to take from a tracker's export.
+        array: The sheet of a workbook, or the entry of an .npz or .pt file.
+        decimal: '.' or ',', where '1,234' can be read in two ways.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     file = pathlib.Path(folder, "trace.csv")
+    ...     _ = file.write_text("Time (s);Position (nm)\n0;1,5\n0,1;2\n0,3;4\n")
+    ...     trace = read_trace(file)
+    >>> trace.values.round(9), trace.dt, trace.unit
+    (array([1.5, 2. , 3. , 4. ]), 0.1, 'nm')
+    """
+    one_column = (time is None or is_none(time)) and str(position) != "2"
+    table = load(path, Hints(array, decimal, one_column, dt is not None))
+    columns = _open(_upright(table), dt, track)
+    clock = given_time(columns, time)
+    value = None if position is None else columns.given("--position", position)
+    if time is None:
+        clock = found_time(columns, int(value is None), dt)
+    if value is None:
+        value = found_position(columns)
+    series = assemble(columns.table, clock, {"position": [value]}, dt)
+    return replace(series, values=series.values[:, 0])
+
+
+def read_path(
+    path: File,
+    *,
+    x: Column = None,
+    y: Column = None,
+    time: Column = None,
+    dt: float | None = None,
+    track: str | int | None = None,
+    scale: float = 1.0,
+    array: str | None = None,
+    decimal: str | None = None,
+) -> Series:
+    """Waypoints or a track in a plane: values `(points, 2)`, multiplied by `scale`.
+
+    The times stay as uneven as the file has them; `stretch` gives rows for a run. The other
+    arguments are those of `read_trace`.
+    """
+    _check_positive(path, "the scale", scale)
+    columns = _open(_upright(load(path, Hints(array, decimal))), dt, track)
+    clock = given_time(columns, time)
+    given = {flag: columns.given(flag, c) for flag, c in (("--x", x), ("--y", y)) if c is not None}
+    if time is None:
+        clock = found_time(columns, 2 - len(given), dt)
+    across, up = found_plane(columns, given)
+    series = assemble(columns.table, clock, {"x": [across], "y": [up]}, dt, is_path=True)
+    return series if scale == 1 else replace(series, values=series.values * scale, unit="")
+
+
+def read_matrix(
+    path: File,
+    *,
+    time: Column = None,
+    dt: float | None = None,
+    width: int | None = None,
+    array: str | None = None,
+    decimal: str | None = None,
+) -> Series:
+    """One row of values for each time: `(rows, columns)`, or `(rows, ny, nx)` from an array.
+
+    `width` is the number of values expected in a row, which tells whether a nameless first column
+    is the time. The other arguments are those of `read_trace`.
+    """
+    _check_positive(path, "--dt", dt)
+    columns = Columns(table := load(path, Hints(array, decimal)))
+    clock = given_time(columns, time)
+    columns.drop_index()
+    if time is None:
+        clock = columns.named_time()
+        if clock is None and not table.field_shape:
+            clock = leading_time(columns, width)
+    for counter in columns.named(roles.FRAMES):
+        columns.take(counter)
+    if not columns.free:
+        raise InputError(path, "it holds times but no values; add a column for each value.")
+    # A column without numbers among the others is a fault, not a remark.
+    span = range(columns.free[0], table.width if table.field_shape else columns.free[-1] + 1)
+    named = [c for c, key in enumerate(columns.keys) if key and c not in table.words]
+    values = sorted({*span, *named} - columns.taken)
+    if table.field_shape:
+        values = list(range(table.width - math.prod(table.field_shape), table.width))
+    series = assemble(table, clock, {"values": values}, dt)
+    return replace(series, values=series.values.reshape(-1, *table.field_shape or [len(values)]))
+
+
+def _check_positive(path: File, name: str, value: float | None) -> None:
+    if value is not None and not 0 < value < math.inf:
+        raise InputError(path, f"{name} is {value}; give a positive, finite number.")
+
+
+def _upright(table: Table) -> Table:
+    """A trace or a path that was saved as a few long rows, like `np.save(file, [t, x])`."""
+    if table.field_shape:
+        shape = (len(table.values), *table.field_shape)
+        raise InputError(table.source, f"its array has the shape {shape}; save (rows, columns).")
+    rows = len(table.values)
+    if table.headings or table.words or rows > 3 or table.width <= 2 * rows + 2:
+        return table
+    note = f"Read the {counted(rows, 'row')} of {table.width:,} values as columns."
+    lines, notes = np.arange(1, table.width + 1), (*table.notes, note)
+    return replace(table, values=table.values.T, lines=lines, line_noun="entry", notes=notes)
+
+
+def _open(table: Table, dt: float | None, track: str | int | None) -> Columns:
+    """The columns of one track, less those that only count rows and tracks."""
+    _check_positive(table.source, "--dt", dt)
+    table, column, notes = select_track(table, track)
+    columns = Columns(replace(table, notes=(*table.notes, *notes)))
+    if column is not None:
+        columns.take(column)
+    return columns

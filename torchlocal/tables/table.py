@@ -1,0 +1,146 @@
+"""The cells of a file, whatever its format, before any column is given a meaning."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .cells import CLOCK_TIME, Notation, is_numeric, split_quantity
+from .errors import InputError, listed, quoted
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Words = np.ndarray[Any, np.dtypes.StringDType]
+
+
+@dataclass(frozen=True)
+class Heading:
+    """What stands above a column. `spellings` holds its cell in every header row."""
+
+    name: str = ""
+    unit: str = ""
+    spellings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of numbers that remember where they stood."""
+
+    source: str
+    values: Floats  # (rows, columns), NaN for gaps and for words
+    lines: Indices  # (rows,), counted from 1
+    headings: tuple[Heading, ...] = ()  # one for each column, or none
+    words: dict[int, Words] = field(default_factory=dict)  # by column; '' where there are none
+    notation: Notation = field(default_factory=Notation)
+    line_noun: str = "line"
+    field_shape: tuple[int, ...] = ()  # of an array of 3 or more axes, flat in the last columns
+    notes: tuple[str, ...] = ()
+
+    @property
+    def width(self) -> int:
+        return int(self.values.shape[1])
+
+    def heading(self, column: int) -> Heading:
+        return self.headings[column] if column < len(self.headings) else Heading()
+
+    def name(self, column: int) -> str:
+        return self.heading(column).name or f"column {column + 1}"
+
+    def label(self, column: int) -> str:
+        """The number and the name of a column: 2 'Position'."""
+        name = self.heading(column).name
+        return f"{column + 1} {quoted(name)}" if name else f"{column + 1}"
+
+    def listing(self, columns: list[int]) -> str:
+        """Columns for the user to choose from; nameless ones show their first values."""
+
+        def start(column: int) -> str:
+            return " ".join(f"{value:g}" for value in self.values[:3, column])
+
+        shown = [
+            self.label(c) if self.heading(c).name else f"{c + 1} ({start(c)} ...)"
+            for c in columns[:12]
+        ]
+        return listed(shown + [""] * len(columns[12:]))
+
+    def line(self, row: int) -> str:
+        return f"{self.line_noun} {self.lines[row]}"
+
+    def error(self, problem: str, row: int, column: int) -> InputError:
+        return InputError(self.source, problem, f"{self.line(row)}, column {self.label(column)}")
+
+    def take(self, rows: NDArray[np.bool_]) -> Self:
+        words = {column: cells[rows] for column, cells in self.words.items()}
+        return replace(self, values=self.values[rows], lines=self.lines[rows], words=words)
+
+    def word_rows(self, column: int) -> Indices:
+        """The rows in which `column` holds something else than a bare number or a gap."""
+        return np.flatnonzero(self.words[column] != "" if column in self.words else [])
+
+    def numeric_columns(self) -> list[int]:
+        """The columns that hold any number, quantity or clock time."""
+        numeric = ~np.isnan(self.values).all(axis=0)
+        for column, cells in self.words.items():
+            numeric[column] |= any(map(is_numeric, cells[self.word_rows(column)[:5]]))
+        return [int(column) for column in np.flatnonzero(numeric)]
+
+    def numbers(self, column: int) -> tuple[Floats, str]:
+        """The values of a column, NaN in its gaps, and their unit. Anything else is refused."""
+        values, unit = self.values[:, column], self.heading(column).unit
+        rows = self.word_rows(column)
+        if len(rows):
+            bare = not np.isnan(values).all()
+            values = values.copy()
+            if not bare and CLOCK_TIME.fullmatch(self.words[column][rows[0]]):
+                values[rows], unit = self._seconds(rows, column), "s"
+            else:
+                values[rows], unit = self._quantities(rows, column, unit, bare)
+        if (infinite := np.isinf(values)).any():
+            problem = "the value is infinite; correct it, or mark it as missing with NaN."
+            raise self.error(problem, int(infinite.argmax()), column)
+        return values, unit
+
+    def _quantities(self, rows: Indices, column: int, unit: str, bare: bool) -> tuple[Floats, str]:
+        """Cells like '20 nm', which must agree with the header and with each other."""
+        values = np.empty(len(rows))
+        for index, row in enumerate(rows):
+            cell = self.words[column][row]
+            digits, own = split_quantity(cell) or ("?", "")
+            if (value := self.notation.number(digits)) is None:
+                raise self.error(self._not_a_number(cell), row, column)
+            if own != unit and (unit or bare):
+                problem = f"{quoted(cell)} is not in the unit of its column; use one unit for all."
+                raise self.error(problem, row, column)
+            values[index], unit = value, own
+        return values, unit
+
+    def _not_a_number(self, cell: str) -> str:
+        if split_quantity(cell):
+            return (
+                f"{quoted(cell)} does not fit the decimal mark '{self.notation.mark}'; "
+                "use one mark throughout, or state it with --decimal."
+            )
+        return (
+            f"{quoted(cell)} is not a number; write one like -1.5e-3, or NaN for a missing value, "
+            f"or delete the {self.line_noun}."
+        )
+
+    def _seconds(self, rows: Indices, column: int) -> Floats:
+        """Clock times as seconds since the earliest. A date goes with all of them or with none."""
+        whole, fraction = np.empty(len(rows)), np.empty(len(rows))
+        first = CLOCK_TIME.fullmatch(self.words[column][rows[0]])
+        for index, row in enumerate(rows):
+            cell = self.words[column][row]
+            stamp = CLOCK_TIME.fullmatch(cell)
+            try:
+                if not (first and stamp) or (not stamp[1], stamp[5]) != (not first[1], first[5]):
+                    raise ValueError(cell)
+                day = np.datetime64(stamp[1] or 0, "D").astype(np.int64)
+            except ValueError:
+                problem = f"{quoted(cell)} is not a clock time like the first one; correct it."
+                raise self.error(problem, row, column) from None
+            whole[index] = 60 * (60 * (24 * day + float(stamp[2])) + int(stamp[3]))
+            fraction[index] = float(stamp[4].replace(",", "."))
+        seconds = whole - whole.min() + fraction
+        return np.round(seconds - seconds.min(), 9)

@@ -1,0 +1,184 @@
+"""Read delimited text in blocks: NumPy's parser for clean ones, cell by cell for the others."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from . import limits
+from .cells import Notation, is_gap, is_numeric
+from .dialect import SPACES, Hints, Row, find_notation, find_separator, split
+from .errors import InputError, counted, quoted
+from .layout import Layout, filled, find_layout
+from .table import Floats, Indices, Table, Words
+
+_HEAD_LINES = 2000
+_HEAD_CHARACTERS = 500_000
+_BLOCK_CHARACTERS = 2**16  # small, so that one odd cell slows down few rows
+
+
+class _Block(NamedTuple):
+    values: Floats
+    lines: Indices
+    words: dict[int, Words]
+
+
+def read_text(source: str, text: str, hints: Hints, separator: str | None = None) -> Table:
+    """The table in `text`, whose dialect and header are found from its first lines."""
+    head = _head(text)
+    marks = max(sum(map(line.count, "\t;,|")) or len(line.split(None, 10**6)) for line in head)
+    limits.check_size(source, marks, limits.MOST_TEXT_COLUMNS, "columns", "save it as .npy")
+    separator = separator or find_separator(source, head, hints)
+    rows = [row for row in split(source, head, 1, separator) if filled(row.cells)]
+    layout = find_layout(source, head, rows, separator)
+    body = text[sum(len(line) + 1 for line in head[: layout.first - 1]) :]
+    limits.check_size(source, body.count("\n") * layout.width, limits.MOST_NUMBERS, "cells")
+    rows = [row for row in rows if row.line >= layout.first]
+    notation, doubts = find_notation(source, body, rows, separator, hints)
+
+    parser = _Parser(source, separator, notation, layout)
+    values, lines, words = _join([parser.block(*block) for block in _blocks(body, layout.first)])
+    notes = (*layout.notes, *doubts, *parser.notes())
+    return Table(source, values, lines, layout.headings, words, notation, notes=notes)
+
+
+def _head(text: str) -> list[str]:
+    """The first lines: enough to get past a long preamble, but few if they are long."""
+    lines: list[str] = []
+    start = 0
+    while start <= len(text) and len(lines) < (_HEAD_LINES if start < _HEAD_CHARACTERS else 8):
+        end = _line_end(text, start)
+        lines.append(text[start:end])
+        start = end + 1
+    return lines
+
+
+def _line_end(text: str, start: int) -> int:
+    end = text.find("\n", start)
+    return end if end >= 0 else len(text)
+
+
+def _blocks(text: str, line: int) -> Iterator[tuple[str, int]]:
+    """Runs of whole lines, each with the number of its first."""
+    start = 0
+    while start < len(text):
+        end = _line_end(text, start + _BLOCK_CHARACTERS)
+        block = text[start:end]
+        yield block.removesuffix("\n"), line
+        start, line = end + 1, line + block.count("\n") + 1
+
+
+def _join(blocks: list[_Block]) -> _Block:
+    def words(block: _Block, column: int) -> Words:
+        return block.words.get(column, np.zeros(len(block.lines), np.dtypes.StringDType()))
+
+    worded = {column for block in blocks for column in block.words}
+    return _Block(
+        np.concatenate([block.values for block in blocks]),
+        np.concatenate([block.lines for block in blocks]),
+        {column: np.concatenate([words(block, column) for block in blocks]) for column in worded},
+    )
+
+
+@dataclass
+class _Parser:
+    """Turns blocks into numbers. Text may follow the table, but not interrupt it."""
+
+    source: str
+    separator: str
+    notation: Notation
+    layout: Layout
+    footer: Row | None = field(default=None, init=False)
+
+    def notes(self) -> list[str]:
+        if self.footer is None:
+            return []
+        line, cells = self.footer
+        return [f"Skipped the text below the table, from line {line}: {self._quote(cells)}."]
+
+    def block(self, text: str, first: int) -> _Block:
+        if self.footer is None and (values := self._clean(text)) is not None:
+            return _Block(values, np.arange(first, first + len(values)), {})
+        rows = list(
+            filter(self._is_data, split(self.source, text.split("\n"), first, self.separator))
+        )
+        width = self.layout.width
+        block = _Block(np.empty((len(rows), width)), np.array([r.line for r in rows], np.intp), {})
+        for column, cells in enumerate(zip(*map(self._cells, rows), strict=True)):
+            block.values[:, column], words = self._column(cells)
+            if any(words):
+                block.words[column] = np.array(words, np.dtypes.StringDType())
+        return block
+
+    def _pointed(self, text: str) -> str:
+        """`text` with decimal points, for a fast parser; '?' if that parser might misread it."""
+        if "_" in text or (self.notation.mark == "," and "." in text):
+            return "?"
+        return text.replace(",", ".") if self.notation.mark == "," else text
+
+    def _clean(self, text: str) -> Floats | None:
+        """The values of a block that has a number in every cell and no empty line."""
+        if self.separator == self.notation.mark or not text.isascii() or not text.strip():
+            return None
+        delimiter = None if self.separator == SPACES else self.separator
+        lines = [line.removesuffix(self.separator) for line in self._pointed(text).split("\n")]
+        with suppress(ValueError):
+            if all(lines) and lines[0].count('"') % 2 == 0:
+                values = np.loadtxt(
+                    lines, delimiter=delimiter, comments=None, quotechar='"', ndmin=2
+                )
+                if values.shape == (len(lines), self.layout.width):
+                    return values
+        return None
+
+    def _is_data(self, row: Row) -> bool:
+        cells = row.cells
+        if not any(map(_starts_a_number, cells)) and not any(map(is_numeric, cells)):
+            if not filled(cells):
+                return cells == [""] and self.layout.width == 1  # pandas writes a lone gap as ""
+            if not all(map(is_gap, cells)) and row.line > self.layout.first:
+                self.footer = self.footer or row
+                return False
+        if self.footer:
+            problem = (
+                f"{self._quote(self.footer.cells)} stands between rows of numbers; "
+                "delete it or start it with #, and keep one table in a file."
+            )
+            raise InputError(self.source, problem, f"line {self.footer.line}")
+        return True
+
+    def _cells(self, row: Row) -> list[str]:
+        """Exactly one cell for each column. A remark may stand to the right of the table."""
+        cells, width = row.cells, self.layout.width
+        if len(cells) == width:
+            return cells
+        spills = len(cells) > width and (
+            is_numeric(cells[width]) or (self.separator == SPACES and cells[width][:1] != "#")
+        )
+        if spills or len(cells) < self.layout.least:
+            problem = (
+                f"{self._quote(cells)} has {counted(filled(cells), 'cell')} where the table has "
+                f"{width}; correct it (NaN marks a missing value) or delete it."
+            )
+            raise InputError(self.source, problem, f"line {row.line}")
+        return (cells + [""] * width)[:width]
+
+    def _column(self, cells: Sequence[str]) -> tuple[Floats, list[str]]:
+        """The numbers among `cells`, and the words."""
+        with suppress(ValueError):
+            pointed = self._pointed("\n".join(cells)).split("\n")
+            if len(pointed) == len(cells):
+                return np.array(pointed, dtype=float), []
+        numbers = list(map(self.notation.number, cells))
+        words = [c.strip() if n is None else "" for c, n in zip(cells, numbers, strict=True)]
+        return np.array(numbers, dtype=float), words
+
+    def _quote(self, cells: list[str]) -> str:
+        return quoted(self.separator.join(cells))
+
+
+def _starts_a_number(cell: str) -> bool:
+    """A quick test that spares most rows the thorough one."""
+    return cell.lstrip(" +-.")[:1].isdigit()
