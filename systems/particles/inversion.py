@@ -8,8 +8,11 @@ from torch import Tensor
 # Controls `(rows, *batch, C)` to what they leave unexplained of each step, `(rows, *batch, K)`.
 Balance = Callable[[Tensor], Tensor]
 
-ITERATIONS = 6
+# By how much each Newton step may raise the error. The first ones may have to: to cross the flat
+# side of a well, or to settle a stiffness before the position that it multiplies.
+SLACK = (8.0, 4.0, 2.0, 1.25, 1.25, 1.0)
 PROBE = 0.05  # the finite difference, in thermal units of the control
+FEEBLEST = 1e-2  # a Jacobian below this is not trusted
 BOLDEST = 4.0  # a Newton step may be this many times as long as the linear response says
 
 
@@ -52,11 +55,10 @@ def _newton(remaining: Balance, change: Tensor, allowed: Balance | None) -> Tens
     error = remaining(change)
     best, least = change, _norm(error)
     length = torch.ones_like(least)
-    for _ in range(ITERATIONS):
+    for slack in SLACK:
         moved = change - length * _newton_step(_jacobian(remaining, change, error), error)
         moved_error = remaining(moved)
-        # A slight rise is accepted: it lets a row cross the flat side of a well.
-        accepted = _norm(moved_error) < 1.25 * _norm(error)
+        accepted = _norm(moved_error) < slack * _norm(error)
         if allowed:
             accepted &= allowed(moved)[..., None]
         change = torch.where(accepted, moved, change)
@@ -69,9 +71,9 @@ def _newton(remaining: Balance, change: Tensor, allowed: Balance | None) -> Tens
 
 def _newton_step(jacobian: Tensor, error: Tensor) -> Tensor:
     """Newton's step, cut to size; the linear response's where Newton points the other way."""
-    step = _least_squares(jacobian, error)
-    step = step * (BOLDEST * _norm(error) / _norm(step)).clamp(max=1)
-    return torch.where((step * error).sum(-1, keepdim=True) > 0, step, error)
+    gain = torch.linalg.det(jacobian)[..., None]
+    step = _least_squares(jacobian, error) * (BOLDEST * gain).clamp(max=1)
+    return torch.where(gain > FEEBLEST, step, error)
 
 
 def _jacobian(function: Balance, at: Tensor, value: Tensor) -> Tensor:
