@@ -17,7 +17,7 @@ from systems.nematic.tracking import Tracks, track_defects
 
 Backend = Literal["auto", "torch", "compile"]
 RUNAWAY = 10.0  # no entry of a physical Q exceeds 2/3
-SAVED_FIELDS = 200  # about how many arrays of the grid's size autograd keeps for each step
+SAVED_FIELDS = 120  # arrays of the grid's size that autograd keeps for each step, rounded down
 
 
 class ActiveNematic(System):
