@@ -1,0 +1,41 @@
+"""The `torchlocal` command: the one part of the package that knows both rules and systems."""
+
+import importlib
+import os
+from collections.abc import Sequence
+
+from torchlocal.cli import console, signals
+from torchlocal.cli.parser import parse
+
+__all__ = ["main"]
+
+REFUSED = 2
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line `argv`, by default the process's own, and return the exit status."""
+    try:
+        with console.plain_warnings(), signals.stoppable():
+            _run(argv)
+    except (KeyboardInterrupt, Exception) as error:
+        if signals.interrupted(error):
+            console.complain(
+                "interrupted", "all that was done is saved; repeat the command to go on."
+            )
+            return INTERRUPTED
+        explanation = console.explain(error)
+        if explanation is None:
+            raise
+        console.complain("error", explanation)
+        return REFUSED
+    return 0
+
+
+def _run(argv: Sequence[str] | None) -> None:
+    options = parse(argv)
+    if "WORLD_SIZE" in os.environ and os.environ.get("RANK", "0") != "0":
+        console.say(f"Rank {os.environ['RANK']} leaves this run to rank 0, which alone writes.")
+        return
+    # Only now, so that help and a mistyped flag need not wait for torch.
+    importlib.import_module(f"{__name__}.{options.command}").command(options)

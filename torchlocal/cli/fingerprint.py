@@ -1,0 +1,62 @@
+"""Recognising a measurement given before: renamed, converted, or saved with fewer digits."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlocal.cli.console import plain
+from torchlocal.tables import Series, unit_factor
+
+SAMPLE = 2048
+GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall in step with no row length
+FLOAT32_ROUNDING = 1e-7
+COARSEST_COPY = 0.01  # of the range; values that differ by more are different, however rounded
+
+
+@dataclass
+class Fingerprint:
+    """The name of a measured file, how many values it holds, a sample of them, and their unit."""
+
+    source: str
+    size: int
+    sample: Tensor
+    unit: str
+
+    @classmethod
+    def of(cls, series: Series) -> Self:
+        values = series.values.ravel()
+        spread = (np.arange(SAMPLE) * GOLDEN % 1 * len(values)).astype(int)
+        sample = torch.tensor(values[spread] if len(values) > SAMPLE else values)
+        return cls(plain(Path(series.source).name), len(values), sample, plain(series.unit))
+
+    def matches(self, other: "Fingerprint") -> bool:
+        """Whether the two differ by no more than saving one of them again would explain."""
+        if self.size != other.size:
+            return False
+        factor = unit_factor(other.unit, self.unit) or 1.0
+        ours, theirs = self.sample.numpy(), other.sample.numpy()
+        fine, coarse = sorted([_last_digit(ours), factor * _last_digit(theirs)])
+        # With equally many digits neither was rounded from the other.
+        rounding = min(0.51 * coarse, COARSEST_COPY * np.ptp(ours)) if coarse > 2 * fine else 0.0
+        allowed = rounding + FLOAT32_ROUNDING * np.abs(ours).max()
+        return bool(np.abs(ours - factor * theirs).max() <= allowed)
+
+
+def _last_digit(values: np.ndarray) -> float:
+    """The place value of the last digit with which the largest of `values` were written."""
+    peak = np.abs(values).max()
+    if peak == 0:
+        return 0.0
+    decade = 10.0 ** math.floor(math.log10(peak))
+    largest = np.sort(np.abs(values))[-32:]
+    for place in decade / 10.0 ** np.arange(8):
+        digits = largest / place
+        # Filled gaps lie between the digits, so most values must agree, not all.
+        if np.mean(np.abs(digits - digits.round()) < 1e-6) >= 0.9:
+            return float(place)
+    return 0.0

@@ -1,0 +1,148 @@
+"""The folder of a run. Its checkpoint is the truth; every other file is made from that."""
+
+import itertools
+import json
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from torchlocal import checkpoint
+from torchlocal.cli import picture, signals
+from torchlocal.cli.run import Run
+from torchlocal.cli.summary import archived, summarize
+from torchlocal.files import atomic
+from torchlocal.monitor import Monitor
+from torchlocal.plots import style
+from torchlocal.rules.backoff import BackingOff
+
+CHECKPOINT, PICTURE, SUMMARY = "checkpoint.pt", "result.png", "summary.json"
+OUR_EVENTS = ".torchlocal"  # ends the names of our event files, and of no one else's
+
+
+@dataclass
+class Pictures:
+    """What a run shows, as RGB bytes, drawn once for both the folder and TensorBoard."""
+
+    result: np.ndarray
+    frames: np.ndarray | None
+
+    def log(self, monitor: Monitor, step: int) -> None:
+        if monitor.writer:
+            monitor.writer.add_image("result", self.result, step, dataformats="HWC")
+            for index, frame in enumerate(() if self.frames is None else self.frames):
+                monitor.writer.add_image("frames", frame, index, dataformats="HWC")
+
+
+class Folder:
+    """Reads and writes the files of one run, and touches no others."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.checkpoint = path / CHECKPOINT
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other commands out. The lock ends with the process, however that ends."""
+        with ExitStack() as held:
+            if sys.platform != "win32":
+                descriptor = os.open(self.path, os.O_RDONLY)
+                held.callback(os.close, descriptor)
+                self._lock(descriptor)
+            yield
+
+    def open(self) -> tuple[Run, dict[str, Any]]:
+        """The run, and the checkpoint that it came from."""
+        saved = checkpoint.read(self.checkpoint)
+        return Run.from_checkpoint(saved, self.checkpoint), saved
+
+    def monitor(self) -> Monitor:
+        return Monitor(self.path, pictures_every=0, suffix=OUR_EVENTS)
+
+    def derived(self, run: Run) -> list[Path]:
+        """The files that are made from the checkpoint of `run`."""
+        task, numbers = run.task, range(max(len(run.protocols), 1))
+        names = [SUMMARY, PICTURE, task.protocol_file, task.movie_file]
+        names += [archived(run, number) for number in numbers]
+        return [self.path / name for name in names if name]
+
+    def events(self) -> list[Path]:
+        return list(self.path.glob(f"events.out.tfevents.*{OUR_EVENTS}"))
+
+    def published(self) -> int | None:
+        """How many refinements the derived files show. The summary is the last to be written."""
+        try:
+            return int(json.loads((self.path / SUMMARY).read_bytes())["refinements"])
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    def publish(self, run: Run, rule: BackingOff, saved: dict[str, Any] | None) -> Pictures:
+        """Write the files of `run`, and `saved` as its checkpoint if that is new.
+
+        All are written under temporary names before any is renamed, so a full disk changes nothing.
+        """
+        pictures = Pictures(style.pixels(picture.result(run, rule)), run.task.frames(rule))
+        with ExitStack() as outermost, ExitStack() as staged:
+            summary = json.dumps(summarize(run), indent=2, ensure_ascii=False)
+            self._stage(staged, SUMMARY).write_text(f"{summary}\n", encoding="utf-8")
+            self._stage_pictures(staged, run, pictures)
+            self._stage_protocols(staged, run)
+            outermost.enter_context(signals.postponed())
+            if saved is not None:
+                checkpoint.write(self.checkpoint, saved | {"extras": run.extras()})
+        return pictures
+
+    def _stage(self, staged: ExitStack, name: str) -> Path:
+        return staged.enter_context(atomic(self.path / name))
+
+    def _stage_pictures(self, staged: ExitStack, run: Run, pictures: Pictures) -> None:
+        Image.fromarray(pictures.result).save(self._stage(staged, PICTURE))
+        if pictures.frames is not None and run.task.movie_file:
+            from torchlocal.plots.nematic import save_gif
+
+            save_gif(pictures.frames, self._stage(staged, run.task.movie_file))
+
+    def _stage_protocols(self, staged: ExitStack, run: Run) -> None:
+        *earlier, latest = run.protocols
+        current = self._stage(staged, run.task.protocol_file)
+        run.task.write_protocol(current, latest)
+        shutil.copyfile(current, self._stage(staged, archived(run, len(earlier))))
+        for number, protocol in enumerate(earlier):
+            if not (self.path / archived(run, number)).exists():
+                run.task.write_protocol(self._stage(staged, archived(run, number)), protocol)
+
+    def _lock(self, descriptor: int) -> None:
+        import fcntl
+
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ValueError(
+                f"{self.path} is in use by another torchlocal command; wait until that one ends."
+            ) from None
+        except OSError:
+            return  # some network file systems have no locks
+
+
+@contextmanager
+def writing_to(path: Path) -> Iterator[None]:
+    """Name the folder in an error, such as a full disk, that names no file."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename:
+            raise
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+
+
+def set_aside(path: Path) -> Path:
+    """Rename a file that is in the way but is not known to be ours."""
+    names = (path.with_name(f"{path.name}.{n}.bak") for n in itertools.count(1))
+    return path.rename(next(name for name in names if not name.exists()))

@@ -1,0 +1,95 @@
+"""The measured files of one `refine`: read, checked, brought to the target's form and averaged."""
+
+import dataclasses
+import math
+from argparse import Namespace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlocal.cli.fingerprint import Fingerprint
+from torchlocal.cli.parser import ALL_COLUMNS, COLUMNS
+from torchlocal.cli.run import Measurement
+from torchlocal.cli.tasks import Task
+from torchlocal.tables import InputError, Series
+
+PLAUSIBLE_RATIO = 100.0  # of measured to wanted motion; the next SI prefix is 1000 away
+
+
+@dataclasses.dataclass
+class Repeats:
+    """Measurements of one protocol: their files, what the reader said of them, and their mean."""
+
+    paths: list[str]
+    fingerprints: list[Fingerprint]
+    notes: list[str]
+    mean: Tensor
+
+    def check_new(self, measurements: list[Measurement]) -> None:
+        """Refuse a file that has been used before, or that is given twice."""
+        known = [
+            (old, f"which was measurement {number}", "play the new protocol and measure again")
+            for number, measurement in enumerate(measurements, 1)
+            for old in measurement.repeats
+        ]
+        for path, new in zip(self.paths, self.fingerprints, strict=True):
+            for old, when, remedy in known:
+                if old.matches(new):
+                    problem = f"it holds the same measurement as {old.source}, {when}; {remedy}."
+                    raise InputError(path, problem)
+            known.append((new, "which is also given", "give each repeat once"))
+
+    def are(self, measurement: Measurement) -> bool:
+        return all(
+            any(old.matches(new) for old in measurement.repeats) for new in self.fingerprints
+        )
+
+
+def read(task: Task, options: Namespace) -> Repeats:
+    """The files that `options` names, as one trial of `task`."""
+    columns, fingerprints, notes, trials = _columns(task, options), [], [], []
+    for path in options.files:
+        series = task.read(path, columns, like=task)
+        fingerprints.append(Fingerprint.of(series))
+        series = task.align(series)
+        notes += series.notes
+        trials.append(_as_trial(series, task, options.factor))
+    if len(trials) > 1:
+        notes.append(f"Averaged {len(trials)} repeats.")
+    return Repeats(options.files, fingerprints, notes, torch.stack(trials).nanmean(0))
+
+
+def _columns(task: Task, options: Namespace) -> dict[str, object]:
+    given = {name: value for name in ALL_COLUMNS if (value := vars(options)[name]) is not None}
+    for name in sorted(given.keys() - COLUMNS[task.name]):
+        flags = ", ".join(f"--{flag}" for flag in COLUMNS[task.name])
+        raise ValueError(f"--{name} does not apply to a {task.name} run; its files take {flags}.")
+    return given
+
+
+def _as_trial(series: Series, task: Task, factor: float | None) -> Tensor:
+    given, wanted = series.values.shape[1:], tuple(task.values.shape[1:])
+    if given not in (wanted, (math.prod(wanted),)):
+        problem = (
+            f"a row has shape {given}, but the target's has {wanted}; measure the same places."
+        )
+        raise InputError(series.source, problem)
+    values = series.values.reshape(task.values.shape)
+    if factor is None:
+        _check_size(series.source, values, task.values.numpy())
+    return torch.tensor(values * (1.0 if factor is None else factor))
+
+
+def _check_size(source: str, measured: np.ndarray, target: np.ndarray) -> None:
+    """An unlabelled change of unit would otherwise send the apparatus far out of range."""
+    moves, wanted = (np.nanmax(np.nanmax(v, 0) - np.nanmin(v, 0)) for v in (measured, target))
+    if (
+        wanted > 1e-9 * np.abs(target).max()
+        and not 1 / PLAUSIBLE_RATIO < moves / wanted < PLAUSIBLE_RATIO
+    ):
+        raise InputError(
+            source,
+            f"it moves {moves / wanted:.2g} times as far as the target, as if in another unit or "
+            "from another column; give --factor to convert it, or --factor 1 if it is right.",
+        )

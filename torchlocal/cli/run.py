@@ -1,0 +1,104 @@
+"""A run: everything that its checkpoint holds, and from which all other files are made."""
+
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchlocal import checkpoint
+from torchlocal.checkpoint import CheckpointError
+from torchlocal.cli.fingerprint import Fingerprint
+from torchlocal.cli.tasks import TASKS, Task
+from torchlocal.history import History
+from torchlocal.rules.backoff import BackingOff
+
+
+@dataclass
+class Measurement:
+    """One trial on the apparatus: its repeats, its rms error, and whether the rule backed off."""
+
+    repeats: list[Fingerprint]
+    error: float
+    backed_off: bool
+
+
+@dataclass
+class Run:
+    """A task, and what has been learned about it.
+
+    Attributes:
+        task: the target and the model.
+        history: the trials of the model, then those of the apparatus.
+        model_errors: the model's rms error before learning and under protocol 0.
+        protocols: every protocol so far; none until `learn` has finished.
+        measurements: number `n` is the apparatus's answer to protocol `n`.
+        measured: the latest of them, at the target's times and in its units.
+    """
+
+    task: Task
+    history: History = field(default_factory=History)
+    model_errors: list[float] = field(default_factory=list)
+    protocols: list[Tensor] = field(default_factory=list)
+    measurements: list[Measurement] = field(default_factory=list)
+    measured: Tensor | None = None
+
+    @property
+    def model_trials(self) -> int:
+        """The number of updates that `learn` made."""
+        return self.history.trials - len(self.measurements)
+
+    @property
+    def best_measured(self) -> int:
+        """The number of the protocol with the least error on the apparatus."""
+        errors = [measurement.error for measurement in self.measurements]
+        return errors.index(min(errors))
+
+    def keep_protocol(self, rule: BackingOff) -> None:
+        self.protocols.append(rule.system.protocol.detach().to("cpu", copy=True))
+
+    def extras(self) -> dict[str, Any]:
+        """What the commands add to a checkpoint."""
+        state = {
+            "system": self.task.name,
+            "task": self.task.state(),
+            "model_errors": self.model_errors,
+            "protocols": self.protocols,
+            "measurements": [asdict(measurement) for measurement in self.measurements],
+            "measured": self.measured,
+        }
+        return {"run": state}
+
+    @classmethod
+    def from_checkpoint(cls, saved: dict[str, Any], path: Path) -> Self:
+        state = saved["extras"].get("run")
+        if not isinstance(state, dict) or state.get("system") not in TASKS:
+            raise CheckpointError(
+                f"{path} was not written by 'torchlocal learn' of this version; go on with it in "
+                "Python, or give the folder of a run."
+            )
+        history = History()
+        history.load_state_dict(saved["history"])
+        measurements = [
+            Measurement(**entry | {"repeats": [Fingerprint(**one) for one in entry["repeats"]]})
+            for entry in state["measurements"]
+        ]
+        task = TASKS[state["system"]].from_state(state["task"])
+        errors, protocols = state["model_errors"], state["protocols"]
+        return cls(task, history, errors, protocols, measurements, state["measured"])
+
+    def restore(self, saved: dict[str, Any], device: torch.device) -> BackingOff:
+        """The rule as it was saved, with the latest protocol and no trial."""
+        rule = self.task.rule(device)
+        checkpoint.restore(saved, rule.system, rule)
+        rule.system.protocol.detach().copy_(self.protocols[-1])
+        rule.system.trajectory = None
+        return rule
+
+    def replay(self, rule: BackingOff) -> None:
+        """Give `rule` the latest trial again: the measured one, or else the model's."""
+        if self.measured is None:
+            rule.system()
+        else:
+            self.task.observe(rule, self.measured)

@@ -1,0 +1,217 @@
+"""A task: a target in the units of its file, and the model that is to follow it."""
+
+import functools
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from systems import System
+from torchlocal import tables
+from torchlocal.cli.console import plain
+from torchlocal.plots import panels
+from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.choose import optimizer_for
+from torchlocal.rules.smoothing import smooth
+from torchlocal.tables import InputError, Series
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The clock, names and units of the target's file. A unit that is not known is empty."""
+
+    source: str
+    start: float
+    dt: float
+    time_name: str
+    time_unit: str
+    names: tuple[str, ...]
+    unit: str
+
+    @classmethod
+    def of(cls, series: Series, dt: float) -> Self:
+        return cls(
+            plain(Path(series.source).name),
+            0.0 if series.times is None else float(series.times[0]),
+            float(dt),
+            plain(series.time_name),
+            plain(series.time_unit),
+            tuple(map(plain, series.names)),
+            plain(series.unit),
+        )
+
+    @property
+    def time(self) -> str:
+        """The label of a time axis."""
+        return _with_unit(_or(self.time_name, "time"), self.time_unit)
+
+    def axis(self, quantity: str, column: int | None = None) -> str:
+        """The label of an axis in the unit of the values; the name of `column` comes first."""
+        named = column is not None and column < len(self.names)
+        return _with_unit(_or(self.names[column or 0], quantity) if named else quantity, self.unit)
+
+    def amount(self, value: float) -> str:
+        return f"{value:.3g} {self.unit}".rstrip()
+
+
+@dataclass(eq=False)
+class Task:
+    """Base of the tasks. A subclass writes `read`, `model` and `draw`.
+
+    Attributes:
+        values: the target as the file gives it, `(steps + 1, ...)`, in float64.
+        labels: the file's clock, names and units.
+        settings: the model's options, as plain values.
+    """
+
+    values: Tensor
+    labels: Labels
+    settings: dict[str, Any]
+
+    name: ClassVar[str]
+    tolerance: ClassVar[float]
+    patience: ClassVar[int] = 10
+    dtype: ClassVar[torch.dtype] = torch.float64
+    protocol_file: ClassVar[str] = "protocol.npy"
+    movie_file: ClassVar[str | None] = None
+
+    @staticmethod
+    def read(path: str, columns: dict[str, Any], like: "Task | None" = None) -> Series:
+        """The content of a target's file, or of a measurement for the task `like`."""
+        width = None if like is None else like.values[0].numel()
+        return tables.read_matrix(path, width=width, **columns)
+
+    @classmethod
+    def plan(cls, series: Series, settings: dict[str, Any]) -> Self:
+        """The task of following `series`."""
+        return cls(torch.tensor(series.values), Labels.of(series, series.step()), settings)
+
+    def model(self) -> System:
+        """The system, with the protocol that learning starts from."""
+        raise NotImplementedError
+
+    def draw(self, axes: list[Axes], rule: Any, protocol: Tensor) -> None:
+        """Fill three panels with the target, the trial that `rule` holds, and `protocol`."""
+        raise NotImplementedError
+
+    @property
+    def steps(self) -> int:
+        return len(self.values) - 1
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.labels.start + self.labels.dt * np.arange(self.steps + 1)
+
+    @functools.cached_property
+    def target(self) -> Tensor:
+        """The values after `--smooth`."""
+        return smooth(self.values, (self.settings.get("smooth") or 0.0) / self.labels.dt)
+
+    def rule(self, device: torch.device) -> BackingOff:
+        """A new model on `device`, and the rule that trains it."""
+        with blamed_on(self.labels.source), _default_dtype(self.dtype):
+            system = self.model().to(device)
+            rule = optimizer_for(system, self.to_model(self.target), **self.rule_options())
+        system.protocol.detach().copy_(rule.project(system.protocol.detach()))
+        return rule
+
+    def rule_options(self) -> dict[str, Any]:
+        bounds = self.settings.get("bounds")
+        return {} if bounds is None else {"bounds": tuple(bounds)}
+
+    def to_model(self, rows: Tensor) -> Tensor:
+        """`rows`, from the file's units to the model's."""
+        return rows
+
+    def align(self, series: Series) -> Series:
+        """A measurement at the target's times and in its units."""
+        labels = self.labels
+        return tables.resample(series, self.times, time_unit=labels.time_unit, unit=labels.unit)
+
+    def observe(self, rule: Any, measured: Tensor) -> None:
+        rule.system.observe(measured)
+
+    def achieved(self, rule: Any) -> Tensor:
+        """The trial that `rule` holds, in the form and units of `target`."""
+        trial: Tensor = rule.trial.cpu()
+        return trial
+
+    def misses(self, rule: Any) -> Tensor:
+        """The rms error of each row of that trial, `(steps + 1,)`."""
+        return (
+            (self.achieved(rule) - self.target).reshape(self.steps + 1, -1).square().mean(1).sqrt()
+        )
+
+    def error(self, rule: Any) -> float:
+        """The rms error of that trial, in the file's unit."""
+        return math.sqrt(self.misses(rule).square().nanmean())
+
+    def notes(self) -> list[str]:
+        """Sentences on what was chosen for the user."""
+        return []
+
+    def problems(self, rule: Any) -> list[str]:
+        """What the user should know about the trial that `rule` holds."""
+        return []
+
+    def write_protocol(self, path: Path, protocol: Tensor) -> None:
+        with path.open("wb") as file:
+            np.save(file, protocol.numpy())
+
+    def frames(self, rule: Any) -> np.ndarray | None:
+        """A movie of the trial, `(frames, height, width, 3)`, if there is one to show."""
+        return None
+
+    def over_time(self, axes: Axes, rows: Tensor, **style: Any) -> None:
+        """Draw `rows` as lines against the file's clock."""
+        panels.lines(axes, rows, self.labels.dt, self.labels.start, **style)
+
+    def state(self) -> dict[str, Any]:
+        return {"values": self.values, "labels": asdict(self.labels), "settings": self.settings}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        return cls(state["values"], Labels(**state["labels"]), state["settings"])
+
+    def same_as(self, other: "Task") -> bool:
+        """Whether both would learn the same protocol."""
+        ours, theirs = ((t.name, t.settings, t.labels.start, t.labels.dt) for t in (self, other))
+        return ours == theirs and torch.equal(self.values, other.values)
+
+
+@contextmanager
+def blamed_on(source: str) -> Iterator[None]:
+    """Name the file in the error of a system or rule that refuses its content."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (ValueError, FloatingPointError) as error:
+        raise InputError(source, str(error)) from None
+
+
+@contextmanager
+def _default_dtype(dtype: torch.dtype) -> Iterator[None]:
+    """Systems round their constants to the default dtype, so a later `.double()` is too late."""
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)
+
+
+def _or(name: str, quantity: str) -> str:
+    """`name`, unless it is only the reader's stand-in for a missing header."""
+    return quantity if not name or name.startswith("column ") else name
+
+
+def _with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit and unit != name.lower() else name

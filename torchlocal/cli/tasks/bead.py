@@ -1,0 +1,68 @@
+"""`learn bead`: the trap positions that lead a bead along a trace."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from systems import Bead
+from torchlocal import tables
+from torchlocal.cli.tasks.base import Task
+from torchlocal.plots import panels
+from torchlocal.plots.style import PROTOCOL, TARGET, TRIAL
+from torchlocal.rules.smoothing import white_noise
+from torchlocal.tables import Series
+
+ROWS_PER_WRITE = 100_000
+NOTABLE_JITTER = 0.01  # of the target's range
+
+
+class BeadTask(Task):
+    """The bead starts where the trace starts, with the trap at rest on it."""
+
+    name = "bead"
+    tolerance = 1e-14
+    protocol_file = "protocol.csv"
+
+    @staticmethod
+    def read(path: str, columns: dict[str, Any], like: Task | None = None) -> Series:
+        return tables.read_trace(path, **columns)
+
+    def model(self) -> Bead:
+        bead = Bead(self.steps, self.labels.dt, self.settings["tau"], start=self.target[0])
+        bead.protocol.detach().fill_(self.target[0])
+        return bead
+
+    def notes(self) -> list[str]:
+        if self.settings["smooth"] is not None or self.steps < 32:
+            return []
+        jitter = white_noise(self.values) / -np.expm1(-self.labels.dt / self.settings["tau"])
+        if jitter <= NOTABLE_JITTER * float(self.values.max() - self.values.min()):
+            return []
+        return [
+            f"The trace is rough, so the trap will jitter by about {self.labels.amount(jitter)} "
+            f"to follow it. If that is noise, give --smooth, such as {10 * self.labels.dt:.1g}."
+        ]
+
+    def write_protocol(self, path: Path, protocol: Tensor) -> None:
+        table = np.column_stack([self.times[:-1], protocol.numpy()])
+        with path.open("w", encoding="ascii", newline="") as file:
+            file.write("time,trap\n")
+            for rows in np.split(table, range(ROWS_PER_WRITE, len(table), ROWS_PER_WRITE)):
+                file.write("%.15g,%.15g\n" * len(rows) % tuple(rows.ravel().tolist()))
+
+    def draw(self, axes: list[Axes], rule: Any, protocol: Tensor) -> None:
+        bead, trap, lead = axes
+        labels = self.labels
+        if self.settings["smooth"]:
+            self.over_time(bead, self.values, color="0.8", label="file")
+        self.over_time(bead, self.achieved(rule), color=TRIAL, linewidth=2, label="bead")
+        self.over_time(bead, self.target, color=TARGET, linewidth=1, linestyle="--", label="target")
+        bead.legend(frameon=False, loc="best")
+        self.over_time(trap, protocol, color=PROTOCOL, drawstyle="steps-post")
+        self.over_time(lead, protocol - self.target[:-1], color=PROTOCOL, drawstyle="steps-post")
+        panels.label(bead, labels.time, labels.axis("position", 0), "Target and bead")
+        panels.label(trap, labels.time, labels.axis("trap"), "The protocol to play")
+        panels.label(lead, labels.time, labels.axis("trap − target"), "How far the trap leads")

@@ -1,0 +1,114 @@
+"""`learn defect`: the activity movie that steers one defect of a pair along a path."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from systems import ActiveNematic
+from torchlocal import tables
+from torchlocal.cli.tasks import layout
+from torchlocal.cli.tasks.base import Labels, Task, blamed_on
+from torchlocal.plots import panels
+from torchlocal.plots.style import TARGET, TRIAL
+from torchlocal.tables import Series
+
+SUBSTEPS = 25
+LONGEST_BRIDGE = 2.5  # samples or rows; a longer gap in a measured track stays a gap
+
+
+class DefectTask(Task):
+    """The path is in the file's units and on its clock, however long the model takes over it."""
+
+    name = "defect"
+    tolerance = 1e-4
+    patience = 15
+    dtype = torch.float32
+    movie_file = "result.gif"
+
+    @staticmethod
+    def read(path: str, columns: dict[str, Any], like: Task | None = None) -> Series:
+        return tables.read_path(path, **columns)
+
+    @classmethod
+    def plan(cls, series: Series, settings: dict[str, Any]) -> Self:
+        with blamed_on(series.source):
+            settings = layout.complete(series, settings)
+        steps, times = settings["steps"], series.times
+        dt = SUBSTEPS if times is None else (times[-1] - times[0]) / steps
+        return cls(torch.tensor(tables.stretch(series, steps + 1)), Labels.of(series, dt), settings)
+
+    def model(self) -> ActiveNematic:
+        return ActiveNematic(layout.relaxed_pair(self.settings), self.steps, SUBSTEPS)
+
+    def to_model(self, rows: Tensor) -> Tensor:
+        cells: Tensor = (rows - rows.new_tensor(self.settings["origin"])) * self.settings["scale"]
+        return cells
+
+    def from_model(self, cells: Tensor) -> Tensor:
+        rows: Tensor = cells.cpu().double() / self.settings["scale"]
+        return rows + rows.new_tensor(self.settings["origin"])
+
+    def align(self, series: Series) -> Series:
+        """As for any task, but NaN where the tracker had lost the defect."""
+        factor = tables.unit_factor(series.time_unit, self.labels.time_unit)
+        if series.times is None or (factor is None and series.time_unit == "frame"):
+            return super().align(series)
+        times, known = self.times, series.times * (factor or 1.0)
+        if not known[0] - self.labels.dt <= times[0] < known[-1]:
+            known = known - known[0] + times[0]
+        seen = _covered(times, known)
+        if seen.sum() < 3:
+            return super().align(series)
+        until = seen.nonzero()[0][-1] + 1
+        part = replace(series, times=known / (factor or 1.0))
+        units = {"time_unit": self.labels.time_unit, "unit": self.labels.unit}
+        part = tables.resample(part, times[:until], **units)
+        values = np.full((len(times), 2), np.nan)
+        values[seen] = part.values[seen[:until]]
+        lost = f"The track has no position at {(~seen).sum()} of the run's {len(times)} times."
+        return replace(part, values=values, notes=(*part.notes, *[lost] * (not seen.all())))
+
+    def observe(self, rule: Any, measured: Tensor) -> None:
+        rule.observe(self.to_model(measured))
+
+    def achieved(self, rule: Any) -> Tensor:
+        return self.from_model(rule.positions[:, 0])
+
+    def misses(self, rule: Any) -> Tensor:
+        """The distance from the target in each row; NaN where the defect is gone."""
+        distance: Tensor = (self.achieved(rule) - self.target).norm(dim=1)
+        return distance
+
+    def notes(self) -> list[str]:
+        settings, unit = self.settings, self.labels.unit or "unit of the file"
+        (ny, nx), (x, y) = settings["grid"], settings["partner"]
+        return [
+            f"Steering a {settings['charge']:+g} defect for {self.steps} steps on {ny} by {nx} "
+            f"cells, {settings['scale']:g} per {unit}; its partner starts at ({x:.4g}, {y:.4g})."
+        ]
+
+    def problems(self, rule: Any) -> list[str]:
+        return list(filter(None, [rule.report()]))
+
+    def frames(self, rule: Any) -> np.ndarray | None:
+        from torchlocal.plots.nematic import frames
+
+        return frames(rule) if rule.trial.ndim == 4 else None  # a measured track has no director
+
+    def draw(self, axes: list[Axes], rule: Any, protocol: Tensor) -> None:
+        pass
+
+
+def _covered(times: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Which of `times` lie on one of the `known` times, or in a short gap between two."""
+    dt = times[1] - times[0]
+    after = np.searchsorted(known, times).clip(1, len(known) - 1)
+    left, right = known[after - 1], known[after]
+    short = right - left <= LONGEST_BRIDGE * max(np.median(np.diff(known)), dt)
+    close = np.minimum(abs(times - left), abs(times - right)) <= dt / 2
+    covered: np.ndarray = close | (short & (left <= times) & (times <= right))
+    return covered

@@ -1,0 +1,91 @@
+"""Fitting a box, a pair of defects and a duration around a path at any place and in any unit."""
+
+import math
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from systems import ActiveNematic, defect_pair, find_defects
+from systems._checks import fits_in_memory
+from systems.base import WORKING_COPIES
+from torchlocal import tables
+from torchlocal.tables import Series
+
+SMALLEST_SPAN = 3.0  # cells; the default scale puts the path between this and ten times this
+CLEARANCE = 28  # cells from the path to the partner, whose pull is then weak
+MARGIN = 20  # cells above and below the path
+SPEED = 0.3  # cells a row, which a gentle activity can drive
+FEWEST_STEPS, MOST_STEPS = 40, 240
+CLOSEST_PARTNER = 12  # cells; a closer pair annihilates before it has relaxed
+RELAXATION = 4  # passive rows, in which the cores of a new pair take their own shape
+
+
+def complete(path: Series, settings: dict[str, Any]) -> dict[str, Any]:
+    """`settings` with a choice for each that is `None`, and the `origin`: the place of cell (0, 0).
+
+    Places stay in the unit of the file, so `cell = (place − origin) · scale`.
+    """
+    low, high = path.values.min(0), path.values.max(0)
+    scale = settings["scale"] or _scale(float((high - low).max()))
+    span = (high - low) * scale
+    ny, nx = settings["grid"] or (_side(span[1] + 2 * MARGIN), _side(span[0] + 2 * CLEARANCE))
+    steps = settings["steps"] or _steps(path, scale)
+    fits_in_memory(
+        f"A run of {steps:,} steps on {ny:,} by {nx:,} cells",
+        WORKING_COPIES * 4.0 * steps * ny * nx,
+        "give a smaller --scale, --grid or --steps",
+    )
+    free = np.array([nx, ny]) - span
+    if free.min() < CLOSEST_PARTNER:
+        raise ValueError(
+            f"the path spans {span[0]:.0f} by {span[1]:.0f} cells, too much for a box of {nx} by "
+            f"{ny}; give a larger --grid or a smaller --scale."
+        )
+    origin = low - free * (0.25, 0.5) / scale
+    partner = settings["partner"] or origin + np.array([nx - free[0] / 4, ny / 2]) / scale
+    cells = [((place - origin) * scale).round(3) for place in (path.values[0], np.array(partner))]
+    _check_pair(*cells, nx, ny)
+    chosen = settings | {"scale": scale, "steps": steps, "grid": [ny, nx]}
+    chosen |= {"partner": np.array(partner).tolist(), "pair": np.array(cells).tolist()}
+    # The pair drifts a little as it relaxes, so the path is moved to where its defect ends up.
+    found = find_defects(relaxed_pair(chosen))
+    start = found.position[found.charge == settings["charge"]][0].double().numpy()
+    return chosen | {"origin": (path.values[0] - start / scale).tolist()}
+
+
+def relaxed_pair(settings: dict[str, Any]) -> Tensor:
+    """The field at time 0. `settings["pair"]` is in cells, with the steered defect first."""
+    plus, minus = settings["pair"][:: 1 if settings["charge"] > 0 else -1]
+    field: Tensor = ActiveNematic(defect_pair(settings["grid"], plus, minus), RELAXATION)()[-1]
+    return field
+
+
+def _scale(span: float) -> float:
+    """A power of ten: metres then give the same run as micrometres, and cells mostly stay cells."""
+    return 10.0 ** math.ceil(math.log10(SMALLEST_SPAN / span) - 1e-9) if span else 1.0
+
+
+def _side(cells: float) -> int:
+    return 8 * math.ceil(round(cells, 6) / 8)
+
+
+def _steps(path: Series, scale: float) -> int:
+    """Enough rows for the fastest stretch of the path."""
+    legs = np.linalg.norm(np.diff(tables.stretch(path, FEWEST_STEPS + 1), axis=0), axis=1)
+    needed = math.ceil(round(FEWEST_STEPS * legs.max() * scale / SPEED, 6))
+    return min(max(needed, FEWEST_STEPS), MOST_STEPS)
+
+
+def _check_pair(steered: np.ndarray, partner: np.ndarray, nx: int, ny: int) -> None:
+    box = np.array([nx, ny])
+    if (partner < 0).any() or (partner > box).any():
+        raise ValueError(
+            f"--partner lies outside the box of {nx} by {ny} cells; move it, or enlarge --grid."
+        )
+    apart = np.linalg.norm((partner - steered + box / 2) % box - box / 2)
+    if apart < CLOSEST_PARTNER:
+        raise ValueError(
+            f"the two defects start {apart:.1f} cells apart and would annihilate; give a --partner "
+            f"at least {CLOSEST_PARTNER} cells from the start, or a larger --grid."
+        )

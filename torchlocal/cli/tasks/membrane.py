@@ -1,0 +1,71 @@
+"""`learn membrane`: the curvature field that takes a 1-D or 2-D membrane through given heights."""
+
+import dataclasses
+import math
+from typing import Any, Self
+
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from systems import Membrane
+from torchlocal.cli.tasks.base import Task
+from torchlocal.plots import panels
+from torchlocal.tables import InputError, Series
+
+MATERIAL = ("spacing", "tension", "rigidity", "mobility")
+
+
+class MembraneTask(Task):
+    """The membrane starts from the first row. Its constants are in the units of the file."""
+
+    name = "membrane"
+    tolerance = 1e-7
+
+    @classmethod
+    def plan(cls, series: Series, settings: dict[str, Any]) -> Self:
+        rows, *given = series.values.shape
+        shape = settings["shape"] or given
+        if math.prod(shape) != math.prod(given):
+            problem = f"a row holds {math.prod(given)} heights; give a --shape with that product."
+            raise InputError(series.source, problem)
+        if len(shape) > 2 or math.prod(shape) < 2:
+            problem = (
+                f"a row has shape {tuple(shape)}; give a line or a plane of 2 or more heights."
+            )
+            raise InputError(series.source, problem)
+        heights = series.values.reshape(rows, *shape)
+        return super().plan(dataclasses.replace(series, values=heights), settings)
+
+    def model(self) -> Membrane:
+        material = {name: self.settings[name] for name in MATERIAL}
+        start = self.target[0]
+        return Membrane(start.shape, self.steps, self.labels.dt, initial=start, **material)
+
+    def draw(self, axes: list[Axes], rule: Any, protocol: Tensor) -> None:
+        height, unit = self.labels.axis("height"), self.labels.unit
+        curvature = f"spontaneous curvature (1/{unit})" if unit else "spontaneous curvature"
+        shown = [
+            (self.target, self.target, height, "Target"),
+            (self.achieved(rule), self.target, height, "Membrane"),
+            (protocol, protocol, curvature, "The protocol to play"),
+        ]
+        draw = self._over_time if protocol.ndim == 2 else self._at_one_time
+        for panel, content in zip(axes, shown, strict=True):
+            draw(panel, *content)
+
+    def _over_time(self, axes: Axes, rows: Tensor, like: Tensor, name: str, title: str) -> None:
+        extent = (*self.times[[0, -1]], *self._edges(-1))
+        panels.field(axes, rows.T, like=like, name=name, extent=extent, aspect="auto")
+        panels.label(axes, self.labels.time, self.labels.axis("x"), title)
+
+    def _at_one_time(self, axes: Axes, rows: Tensor, like: Tensor, name: str, title: str) -> None:
+        """The row where the target is farthest from its start, or the control that leads there."""
+        row = int((self.target[1:] - self.target[0]).flatten(1).norm(dim=1).argmax())
+        frame, scale = (values[-self.steps :][row] for values in (rows, like))
+        panels.field(axes, frame, like=scale, name=name, extent=self._edges(-1) + self._edges(-2))
+        when = f"{self.times[row + 1]:g} {self.labels.time_unit}"
+        panels.label(axes, self.labels.axis("x"), self.labels.axis("y"), f"{title}, at time {when}")
+
+    def _edges(self, axis: int) -> tuple[float, float]:
+        spacing = self.settings["spacing"]
+        return -0.5 * spacing, (self.values.shape[axis] - 0.5) * spacing
