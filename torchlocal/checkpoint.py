@@ -37,11 +37,11 @@ def save(
 ) -> None:
     """Store all that a run needs to go on bit for bit. `extras` are tensors and plain values."""
     check_plain(extras, "extras")
-    write(path, snapshot(system, optimizer, history, extras))
+    write(path, snapshot(system, optimizer, history, extras=extras))
 
 
 def snapshot(
-    system: nn.Module, optimizer: Optimizer, history: History | None, extras: dict[str, Any]
+    system: nn.Module, optimizer: Optimizer, history: History | None, **parts: Any
 ) -> dict[str, Any]:
     """The content of a checkpoint, which later steps leave as it is."""
     new_trial = getattr(optimizer, "has_new_trial", False)
@@ -50,14 +50,31 @@ def snapshot(
         "optimizer": optimizer.state_dict(),
         "trajectory": system.trajectory if new_trial else None,
     }
-    return copy.deepcopy(changing) | {
+    content = copy.deepcopy(changing) | {
         "kind": KIND,
         "format": FORMAT,
         "target": getattr(optimizer, "target", None),
         "history": history.state_dict() if history else {},
         "random": _random_state(),
-        "extras": extras,
+        **parts,
     }
+    if getattr(system, "distributed", False):  # each rank holds its own share of the particles
+        return content | {"other_ranks": distributed.gather(content)[1:]}
+    return content
+
+
+def own_share(saved: dict[str, Any]) -> dict[str, Any]:
+    """What this rank saved, if the system was split over ranks."""
+    if "other_ranks" not in saved:
+        return saved
+    shares, (rank, ranks) = [saved, *saved["other_ranks"]], distributed.place()
+    if len(shares) != ranks:
+        raise CheckpointError(
+            f"The checkpoint was saved by {len(shares)} processes and this run has {ranks}; "
+            "start as many as then."
+        )
+    share: dict[str, Any] = shares[rank]
+    return share
 
 
 def write(path: StrPath, content: dict[str, Any]) -> None:
@@ -91,6 +108,7 @@ def read(path: StrPath) -> dict[str, Any]:
 
 def restore(saved: dict[str, Any], system: nn.Module, optimizer: Optimizer) -> History:
     """Put `system`, `optimizer` and the random generators back as `read` found them."""
+    saved = own_share(saved)
     _check_same_run(saved, system, optimizer)
     try:
         optimizer.load_state_dict(saved["optimizer"])

@@ -13,9 +13,22 @@ def _started() -> bool:
     return dist.is_available() and dist.is_initialized()
 
 
+def place() -> tuple[int, int]:
+    """This process's rank, and the number of ranks."""
+    return (dist.get_rank(), dist.get_world_size()) if _started() else (0, 1)
+
+
 def writes() -> bool:
     """Whether this process writes files and progress: rank 0, or the only process."""
-    return not _started() or dist.get_rank() == 0
+    return place()[0] == 0
+
+
+def gather(value: Value) -> list[Value]:
+    """Every rank's `value`, in the order of the ranks. All ranks must call this."""
+    values = [value] * place()[1]
+    if len(values) > 1:
+        dist.all_gather_object(values, value)
+    return values
 
 
 def sweep(run: Callable[[Value], Result], values: Iterable[Value]) -> list[Result]:
@@ -27,18 +40,13 @@ def sweep(run: Callable[[Value], Result], values: Iterable[Value]) -> list[Resul
         >>> sweep(lambda tau: 2 * tau, [0.1, 0.2])
         [0.2, 0.4]
     """
-    jobs = list(values)
-    if not _started():
-        return [run(job) for job in jobs]
-    rank, ranks = dist.get_rank(), dist.get_world_size()
-    shares: list[Any] = [None] * ranks
+    jobs, (rank, ranks) = list(values), place()
     try:
-        share = [run(job) for job in jobs[rank::ranks]]
+        results = [run(job) for job in jobs[rank::ranks]]
     except Exception as error:
-        # Tell the others, who would otherwise wait until the group times out.
-        dist.all_gather_object(shares, f"rank {rank} failed with {error!r}")
+        gather(f"rank {rank} failed with {error!r}")  # or the others wait for a timeout
         raise
-    dist.all_gather_object(shares, share)
+    shares: list[Any] = gather(results)
     if failures := [share for share in shares if isinstance(share, str)]:
         raise RuntimeError(f"The sweep is incomplete: {'; '.join(failures)}.")
     return [shares[index % ranks][index // ranks] for index in range(len(jobs))]

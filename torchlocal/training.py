@@ -96,7 +96,7 @@ class _Run:
         self._unsaved: dict[str, Any] | None = None
         self._next_write = 0.0
         if path is not None and Path(path).exists():
-            self._resume(checkpoints.read(path))
+            self._resume(checkpoints.own_share(checkpoints.read(path)))
 
     def trial(self) -> None:
         """Run the system once and take note of it."""
@@ -111,8 +111,9 @@ class _Run:
         self.history.record(errors)
         self._keep_if_best(errors)
         if self.path is not None:
-            state = checkpoints.snapshot(self.system, self.optimizer, self.history, self.extras)
-            self._unsaved = state | {"best": self.best}
+            self._unsaved = checkpoints.snapshot(
+                self.system, self.optimizer, self.history, extras=self.extras, best=self.best
+            )
             if time.monotonic() >= self._next_write:
                 self.write()
 

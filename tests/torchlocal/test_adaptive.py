@@ -1,4 +1,4 @@
-"""`optimizer_for` where the model is wrong or missing, the trials noisy, the target out of reach."""
+"""`optimizer_for` with a wrong or missing model, noisy trials, or a target out of reach."""
 
 import numpy as np
 import pytest
