@@ -56,7 +56,7 @@ def defect_pair(
     Args:
         shape: `(ny, nx)`.
         plus, minus: `(x, y)`, in cells.
-        angle: turns the director everywhere, in radians.
+        angle: turns the director everywhere, in radians. At 0 it is diagonal between the two.
         order: q far from the cores.
 
     Example:
@@ -74,7 +74,7 @@ def defect_pair(
     # One period up, that phase has slipped by an amount that a uniform twist takes back.
     phase -= 2 * math.pi * (ends[0][0] - ends[1][0]) / nx * (cells[..., 1] - ends[1][1]) / ny
     cores = torch.stack([nearest_image(cells - end, size).norm(dim=-1) for end in ends])
-    phase += 2 * _checks.tensor("angle", angle, size)
+    phase += 2 * _checks.tensor("angle", angle, size) - math.pi / 2
     field = _from_phase(phase, (cores / 1.5).tanh().prod(0), _checks.positive("order", order))
     return field.to(torch.get_default_dtype())
 

@@ -1,0 +1,174 @@
+"""Steering defects along paths, from their tracked positions."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlocal import _checks
+from torchlocal.rules import paths, tracks
+from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.smoothing import smooth
+from torchlocal.rules.steering import spots
+from torchlocal.rules.trajectory import Driven, _Mark
+
+TOLERATED_RISE = 2.0  # early rows converge first, while the late ones may briefly get worse
+GROWTH, SHRINKAGE, LARGEST_GAIN = 1.25, 0.6, 1.0
+DROPPED_FRAMES = 3  # a measured track that ends more rows early than this has lost its defect
+
+
+class _Sighting(NamedTuple):
+    """One trial as the rule sees it; all but `newborn` are `(steps + 1, *batch, n, ...)`."""
+
+    error: Tensor  # target minus position, with gaps filled in
+    seen: Tensor
+    gone: Tensor
+    tail: Tensor
+    newborn: Tensor
+
+
+class DefectRule(BackingOff):
+    """Steer defects of either charge along paths. With e the path minus the tracked position:
+
+        u = e + lead · de/dt,    α ← α + lr · exp(−|d|²/2) · d·u,    d = (r − centre)/width
+
+    where the centre lies midway between defect and path. Along the tail of a +½ defect, which
+    activity propels, a round spot takes the dipole's place. A trial that nucleates defects or
+    is much worse is rejected, and a shorter step is tried. Times are in the system's units and
+    lengths in cells, so the defaults hold for any `substeps` and `dt`.
+
+    Args:
+        system: an `ActiveNematic`, or any system whose protocol is an activity `(steps, ny, nx)`
+            and whose trajectory holds positions, such as a `BlackBox` with `gaps=True`.
+        path: `(steps + 1, 2)` or `(steps + 1, n, 2)`, as `(x, y)`, starting at the defects; or a
+            trajectory of fields, all of whose defects are followed.
+        lr: activity added per cell of u.
+        bounds: `(low, high)` for the activity, such as `(0, 12)`.
+        lead: the weight of the error in velocity, a time.
+        smooth: the Gaussian width of u, a time.
+        width: of the spot of activity.
+        cap: the greatest length of u.
+        window: a row learns only while the defect is this near to its path.
+        tail: for measured +½ defects, the angle of the tail, one for each path; NaN for a −½
+            defect. By default it is read from the system's fields, if it has any.
+        periodic: whether opposite edges meet; by default, only if the system has fields.
+        **options: `base`, the optimizer class that applies the update, and its arguments.
+
+    Example:
+        >>> from systems import ActiveNematic, defect_pair
+        >>> from torchlocal import train
+        >>> nematic = ActiveNematic(defect_pair((48, 48), (36.5, 24.5), (12.5, 24.5)), steps=16)
+        >>> path = [(12.5, 24.5 + row / 4) for row in range(17)]
+        >>> optimizer = DefectRule(nematic, path)
+        >>> _ = train(nematic, optimizer, trials=15)
+        >>> bool(optimizer.misses().max() < 0.25)
+        True
+    """
+
+    def __init__(
+        self,
+        system: tracks.Nematic | Driven,
+        path: Any,
+        lr: float = 0.35,
+        *,
+        bounds: _checks.Bounds | None = None,
+        lead: float = 400.0,
+        smooth: float = 25.0,
+        width: float = 5.0,
+        cap: float = 5.0,
+        window: float = 6.0,
+        tail: Any = None,
+        periodic: bool | None = None,
+        **options: Any,
+    ) -> None:
+        has_fields = hasattr(system, "track_defects")
+        self.periodic = has_fields if periodic is None else bool(periodic)
+        settings = {
+            "lead": _checks.number("lead", lead),
+            "smooth": _checks.number("smooth", smooth),
+            "width": _checks.number("width", width, low=0.5),
+            "cap": _checks.number("cap", cap, low=1e-6),
+            "window": _checks.number("window", window, low=1e-6),
+        }
+        super().__init__(system, path, lr, settings, bounds=bounds, **options)
+        start = paths.first_frame(self.system, self.target, window)
+        self._tail = paths.as_tails(tail, start, self.target)
+        self._sighted: tuple[_Mark, _Sighting] | None = None
+        self._said: set[str] = set()
+
+    def as_target(self, values: Any) -> Tensor:
+        return paths.as_path(self.system, values, self.periodic)
+
+    def observe(self, positions: Any) -> None:
+        """Take measured `positions`, shaped like the path and NaN in gaps, as the next trial."""
+        self.system.trajectory = paths.as_positions(self.system, positions, self.target)
+
+    @property
+    def positions(self) -> Tensor:
+        """Where the defects were in the stored trial, `(steps + 1, n, 2)`; NaN where unseen."""
+        sighting = self._sighting()
+        return (self.target - sighting.error).masked_fill(~sighting.seen[..., None], math.nan)
+
+    def misses(self) -> Tensor:
+        """Cells from each defect to its path, `(steps + 1, n)`. A lost defect stays where it was."""
+        misses: Tensor = self._sighting().error.norm(dim=-1)
+        return misses
+
+    def errors(self) -> Tensor:
+        return 0.5 * self.misses().square().sum(-1)
+
+    def merit(self) -> Tensor:
+        nucleated = ~self._sighting().newborn.isnan().all(0).all(-1)
+        return super().merit().masked_fill(nucleated, math.inf)
+
+    def direction(self, trial: Tensor) -> Tensor:
+        settings, sighting = self.settings, self._sighting()
+        error, miss, present = sighting.error, self.misses(), ~sighting.gone[1:, ..., None]
+        push = error[1:] + settings["lead"] / self.interval * error.diff(dim=0)
+        push = smooth(push * present, settings["smooth"] / self.interval)
+        push = push * (settings["cap"] / push.norm(dim=-1, keepdim=True)).clamp(max=1)
+        near = torch.minimum(miss[:-1], miss[1:]).unsqueeze(-1) <= settings["window"]
+        between = self.target - error / 2
+        centre, shape = (between[:-1] + between[1:]) / 2, self.system.protocol.shape
+        push, tail = push * (near & present), sighting.tail[1:]
+        return -spots(centre, push, tail, settings["width"], shape, self.periodic)
+
+    def judge(self, merit: Tensor, direction: Tensor) -> dict[str, Tensor]:
+        old = self.memory
+        accepted = merit <= TOLERATED_RISE * old["merit"]
+        trials = old.get("trials", torch.ones_like(merit)) + 1
+        gain = old["gain"] * torch.where(merit <= old["merit"], GROWTH, SHRINKAGE)
+        # Steps of 1/n average the noise of n trials, and still reach any distance in the end.
+        gain = gain.clamp(min=1 / trials).clamp(max=LARGEST_GAIN)
+        return {
+            "accepted": accepted,
+            "best": merit <= old["best_merit"],
+            "gain": torch.where(accepted, gain, old["gain"] / 2),
+            "trials": trials,
+        }
+
+    def _sighting(self) -> _Sighting:
+        trial = self.trial
+        if self._sighted is None or not self._sighted[0].is_on(trial):
+            self._sighted = _Mark(trial), self._sight(trial)
+        return self._sighted[1]
+
+    def _sight(self, trial: Tensor) -> _Sighting:
+        path, tail = self.target, self._tail.to(self.target)
+        if paths.holds_fields(self.system, trial):
+            found = self.system.track_defects(trial, path[0])
+            position, newborn, grace = found.position, found.newborn, 0
+            tail = paths.tails(found.orientation, found.charge)
+        else:
+            position = paths.as_positions(self.system, trial, path)
+            newborn, grace = torch.full_like(path[..., 0, :], math.nan), DROPPED_FRAMES
+        error = path - position
+        error = tracks.nearest_image(error, self.system.protocol) if self.periodic else error
+        seen = ~error[..., 0].isnan()
+        last = tracks.neighbours(seen)[0][-1:]
+        gone = (tracks.row_numbers(seen) > last) & (last < len(path) - 1 - grace)
+        onward = path - path.take_along_dim(last.unsqueeze(-1), 0)
+        error = tracks.fill_gaps(error) + onward * gone.unsqueeze(-1)
+        return _Sighting(error, seen, gone, tail.expand_as(error), newborn)

@@ -1,0 +1,116 @@
+"""Checks of the paths and measured positions that users hand to `DefectRule`."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlocal.rules.tracks import Tracks, first, nearest_image, where
+
+
+def holds_fields(system: Any, rows: Tensor) -> bool:
+    """Whether `rows` are frames of the system's field, rather than positions."""
+    return hasattr(system, "track_defects") and rows.shape[-2:] == system.protocol.shape[-2:]
+
+
+def as_path(system: Any, values: Any, periodic: bool) -> Tensor:
+    """`values` as `(steps + 1, *batch, n, 2)`, with no jump at a periodic edge."""
+    protocol = system.protocol
+    if protocol.ndim != 3 + len(getattr(system, "batch_shape", ())):
+        raise TypeError(
+            f"{type(system).__name__} has a protocol of shape {tuple(protocol.shape)}, but defects "
+            "are steered by an activity (steps, ny, nx); give a system that has one."
+        )
+    path, remedy = _tensor("path", values, protocol), "fill in that value"
+    if holds_fields(system, path):
+        path = system.track_defects(path, None).position
+        remedy = "its fields lack a defect there, so give positions that last to the end"
+    path = _as_rows("path", path, protocol)
+    if (bad := first(~path.isfinite())) is not None:
+        raise ValueError(f"path holds NaN or infinity in row {bad[0]}; {remedy}.")
+    if periodic:
+        moves = path.diff(dim=0, prepend=path[:1])
+        return path + (nearest_image(moves, protocol) - moves).round().cumsum(0)
+    size = path.new_tensor(protocol.shape[:-3:-1])
+    if (bad := first((path < -0.5) | (path > size - 0.5))) is not None:
+        raise ValueError(
+            f"path is at {where(path[bad[:-1]])} in row {bad[0]}, outside the {protocol.shape[-1]} "
+            f"by {protocol.shape[-2]} cells of the activity; give (x, y) in cells."
+        )
+    return path
+
+
+def as_positions(system: Any, values: Any, path: Tensor) -> Tensor:
+    """`values` in the shape of `path`, with both coordinates NaN where one is."""
+    positions = _as_rows("positions", _tensor("positions", values, path), system.protocol)
+    if positions.shape != path.shape:
+        raise ValueError(
+            f"positions holds {positions.shape[-2]} defects and the path {path.shape[-2]}; "
+            "give one track for each path, in the same order."
+        )
+    if (bad := first(positions.isinf())) is not None:
+        raise ValueError(f"positions holds infinity in row {bad[0]}; mark a gap with NaN.")
+    missing = positions.isnan().any(-1, keepdim=True)
+    if (bad := first(missing.all(0))) is not None:
+        raise ValueError(f"positions is NaN in every row for defect {bad[-2]}; measure it again.")
+    return positions.masked_fill(missing, math.nan)
+
+
+def first_frame(system: Any, path: Tensor, window: float) -> Tracks | None:
+    """The defects of the initial field at which `path` starts, if the system has such a field."""
+    if not (hasattr(system, "track_defects") and hasattr(system, "initial")):
+        return None
+    found: Tracks = system.track_defects(system.initial[None], path[0])
+    if (far := first((found.position[0] - path[0]).norm(dim=-1) > window)) is not None:
+        raise ValueError(
+            f"There is no defect within {window:g} cells of the path's start {where(path[0][far])}"
+            f"; start at the nearest, {where(found.position[0][far])}."
+        )
+    return found
+
+
+def tails(orientation: Tensor, charge: Tensor) -> Tensor:
+    """Unit vectors `(..., n, 2)` along the tails of +½ defects; zero for all others."""
+    vectors = torch.stack([orientation.cos(), orientation.sin()], -1)
+    return vectors.nan_to_num() * (charge > 0).unsqueeze(-1)
+
+
+def as_tails(angles: Any, start: Tracks | None, path: Tensor) -> Tensor:
+    """The tails to assume for measured defects: as the user says, or as in the initial field."""
+    if angles is None:
+        return tails(start.orientation[0], start.charge) if start else torch.zeros_like(path[0])
+    values = _tensor("tail", angles, path).reshape(-1)
+    if len(values) != path.shape[-2] or first(values.isinf()) is not None:
+        raise ValueError(
+            f"tail is {angles!r}; give an angle in radians for each of the {path.shape[-2]} "
+            "paths, and NaN for a −½ defect."
+        )
+    return tails(values, torch.ones_like(values))
+
+
+def _tensor(name: str, values: Any, like: Tensor) -> Tensor:
+    try:
+        if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
+            values = torch.stack(list(values))
+        if not isinstance(values, Tensor):
+            values = torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    copy: Tensor = values.detach().to(like, copy=True)
+    return copy
+
+
+def _as_rows(name: str, points: Tensor, protocol: Tensor) -> Tensor:
+    """`points` with an axis for the defects, and one for the batch if the protocol has that."""
+    rows, batch, given = len(protocol) + 1, protocol.shape[1:-2], tuple(points.shape)
+    points = points.unsqueeze(1) if points.ndim == 2 else points
+    if batch and points.ndim == 3:
+        points = points.unsqueeze(1).expand(-1, *batch, -1, -1)
+    if points.shape[:-2] != (rows, *batch) or points.shape[-1] != 2 or not points.numel():
+        raise ValueError(
+            f"{name} has shape {given}; expected ({rows}, 2), or ({rows}, n, 2) for n defects: "
+            "(x, y) at the start and after each row of the protocol."
+        )
+    return points
