@@ -77,9 +77,10 @@ def _update(run: Run, rule: BackingOff, trial: Tensor, fingerprints: list[Any]) 
     run.task.observe(rule, trial)
     run.history.record(rule.errors())
     error, problems = run.task.error(rule), run.task.problems(rule)
-    rule.step()
+    start = trial[0].clone()
+    run.task.step(rule, run.protocols, [*(old.start for old in run.measurements), start])
     accepted = bool(rule.memory.get("accepted", torch.tensor(True)).all())
-    run.measurements.append(Measurement(fingerprints, error, backed_off=not accepted))
+    run.measurements.append(Measurement(fingerprints, start, error, backed_off=not accepted))
     run.measured = trial
     run.keep_protocol(rule)
     return problems

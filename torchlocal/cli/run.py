@@ -17,9 +17,10 @@ from torchlocal.rules.backoff import BackingOff
 
 @dataclass
 class Measurement:
-    """One trial on the apparatus: its repeats, its rms error, and whether the rule backed off."""
+    """One trial on the apparatus: its repeats, its first row, its rms error and the verdict."""
 
     repeats: list[Fingerprint]
+    start: Tensor
     error: float
     backed_off: bool
 

@@ -138,6 +138,10 @@ class Task:
     def observe(self, rule: Any, measured: Tensor) -> None:
         rule.system.observe(measured)
 
+    def step(self, rule: Any, protocols: list[Tensor], starts: list[Tensor]) -> None:
+        """One update from the apparatus, which began at `starts` under the `protocols` so far."""
+        rule.step()
+
     def achieved(self, rule: Any) -> Tensor:
         """The trial that `rule` holds, in the form and units of `target`."""
         trial: Tensor = rule.trial.cpu()
