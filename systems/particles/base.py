@@ -55,10 +55,13 @@ class Trapped(System):
         free_energy = self.free_energy(self._controls(protocol))
         return self.work(protocol, trajectory) - (free_energy - free_energy[0])
 
+    def _at_start(self) -> Tensor:
+        """`start` as a protocol of one row."""
+        return self.start.expand_as(self.protocol[:1])
+
     def _controls(self, protocol: Any) -> Tensor:
         """The controls that led to each row of a trajectory: `start`, then the protocol."""
-        protocol = self.as_protocol(protocol)
-        return torch.cat([self.start.expand_as(protocol[:1]), protocol])
+        return torch.cat([self._at_start(), self.as_protocol(protocol)])
 
     def _history(self, protocol: Any, trajectory: Any) -> tuple[Tensor, Tensor]:
         if trajectory is None:

@@ -1,7 +1,6 @@
 """The probability density of a particle in any one-dimensional potential."""
 
 import warnings
-from functools import partial
 from typing import Any
 
 import torch
@@ -19,7 +18,7 @@ from systems.particles.grid import (
     is_profile,
     spacing,
 )
-from systems.particles.inversion import match_balance
+from systems.particles.inversion import Balance, Response
 from systems.particles.landscape import Landscape, Potential
 from systems.particles.observables import kl_divergence
 
@@ -129,14 +128,14 @@ class FokkerPlanck(Cloud):
         reach it matches the conjugate forces, as the least KL divergence does.
         """
         controls, target = self._flat(self.protocol), torch.cat([trial[:1], target[1:]])
-        balance = partial(self._balance, self._foresight(controls).diff().movedim(0, -1))
-        change = match_balance(
-            partial(balance, target[1:], target.diff(dim=0).cumsum(-1)[..., :-1]),
-            partial(balance, trial[1:], trial.diff(dim=0).cumsum(-1)[..., :-1]),
-            controls,
-            self.fisher(trial[1:], controls),
+        rises = self._foresight(controls).diff().movedim(0, -1)
+        of_target, of_trial = self._balance(rises, target), self._balance(rises, trial)
+        response = Response(
+            of_trial, controls, self.fisher(trial[1:], controls).diagonal(0, -2, -1)
         )
-        return change.view_as(self.protocol)
+        # A wrong model sees other controls in the trial than it had. That error is taken to recur.
+        seen = response.solve(of_trial, 0.0, controls, slacks=(1.0, 1.0))
+        return (response.solve(of_target, of_trial(seen), seen) - seen).view_as(self.protocol)
 
     def histogram(self, samples: Any, name: str = "samples") -> Tensor:
         """The positions `(..., particles)` as probabilities `(..., cells)`."""
@@ -170,7 +169,7 @@ class FokkerPlanck(Cloud):
         return (weights * torch.where(weights > 0, values, 0.0)).sum(-2)
 
     def _initial(self) -> Tensor:
-        return self.equilibrium(self.start.expand_as(self.protocol[:1]))[0]
+        return self.equilibrium(self._at_start())[0]
 
     def _grid_energy(self, controls: Tensor) -> Tensor:
         return self._energy(self.grid[:, None], controls)
@@ -193,10 +192,15 @@ class FokkerPlanck(Cloud):
         levels = hopping.factorise(self._hops(controls, self.steps * self.dt))
         return hopping.expect(levels, forces.movedim(-1, 0))
 
-    def _balance(self, rises: Tensor, after: Tensor, gained: Tensor, controls: Tensor) -> Tensor:
-        """By how much `controls` would change the observables more than the step did."""
-        excess = hopping.flux(self._hops(controls, self.dt), after) + gained
-        return (rises * excess[..., None]).sum(-2)
+    def _balance(self, rises: Tensor, densities: Tensor) -> Balance:
+        """By how much controls would raise the observables more than each step did."""
+        crossed = -densities.diff(dim=0).cumsum(-1)[..., :-1]
+
+        def balance(controls: Tensor) -> Tensor:
+            excess = hopping.flux(self._hops(controls, self.dt), densities[1:]) - crossed
+            return (rises * excess[..., None]).sum(-2)
+
+        return balance
 
 
 def _warn_at_edge(densities: Tensor) -> None:

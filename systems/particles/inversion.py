@@ -1,6 +1,7 @@
 """Which controls would have carried the target through each step? Solved for all rows at once."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -16,57 +17,63 @@ FEEBLEST = 1e-2  # a Jacobian below this is not trusted
 BOLDEST = 4.0  # a Newton step may be this many times as long as the linear response says
 
 
-def match_balance(
-    of_target: Balance,
-    of_trial: Balance,
-    controls: Tensor,
-    fisher: Tensor,
-    allowed: Callable[[Tensor], Tensor] | None = None,
-) -> Tensor:
-    """The change of `controls` under which the target's balance equals the trial's.
-
-    A right model leaves nothing of the trial unexplained. What a wrong one leaves is taken to
-    recur, so the change vanishes when trial and target agree, whatever the model.
+class Response:
+    """How the balance of a trial's steps answers to its controls.
 
     Args:
-        of_target: the balance of the target's steps.
-        of_trial: the balance of the trial's steps.
+        balance: that of the trial.
         controls: those of the trial, `(rows, *batch, C)`.
-        fisher: `(rows, *batch, C, C)`. Its diagonal gives each control its thermal unit.
-        allowed: whether a row of controls may be used, `(rows, *batch)`.
+        information: the diagonal of the Fisher metric, which gives each control its thermal unit.
     """
-    information = fisher.diagonal(0, -2, -1)
-    unit = torch.where(information > 0, information.rsqrt(), 0.0)
-    origin, offset = torch.zeros_like(controls), of_trial(controls)
-    response = _jacobian(lambda change: of_trial(controls + unit * change), origin, offset)
 
-    def remaining(change: Tensor) -> Tensor:
-        return _least_squares(response, of_target(controls + unit * change) - offset)
+    def __init__(self, balance: Balance, controls: Tensor, information: Tensor) -> None:
+        self.unit = torch.where(information > 0, information.rsqrt(), 0.0)
+        self.unexplained = balance(controls)
+        self._matrix = self._jacobian(balance, controls, self.unexplained)
 
-    change = _newton(remaining, origin, allowed and (lambda step: allowed(controls + unit * step)))
-    return (unit * change).nan_to_num(0.0, 0.0, 0.0)
+    def linear(self, excess: Tensor) -> Tensor:
+        """The change of controls that removes `excess` from a balance, to first order."""
+        return (-self.unit * _least_squares(self._matrix, excess)).nan_to_num(0.0, 0.0, 0.0)
 
+    def solve(
+        self,
+        balance: Balance,
+        goal: Tensor | float,
+        controls: Tensor,
+        slacks: tuple[float, ...] = SLACK,
+        allowed: Callable[[Tensor], Tensor] | None = None,
+    ) -> Tensor:
+        """The controls that bring `balance` nearest to `goal`, by Newton steps from `controls`.
 
-def _newton(remaining: Balance, change: Tensor, allowed: Balance | None) -> Tensor:
-    """Safeguarded Newton steps on `remaining`, whose Jacobian is near the identity at its root.
+        Their number is fixed and each row backs off alone: no row reads another, and the host never
+        waits. `allowed` says which rows of controls may be used, `(rows, *batch)`.
+        """
+        remaining = partial(self._remaining, balance, goal)
+        error = remaining(controls)
+        best, least = controls, norm(error)
+        length = torch.ones_like(least)
+        for slack in slacks:
+            step = _newton_step(self._jacobian(remaining, controls, error), error)
+            moved = controls - length * self.unit * step
+            moved_error = remaining(moved)
+            accepted = norm(moved_error) < slack * norm(error)
+            if allowed:
+                accepted &= allowed(moved)[..., None]
+            controls = torch.where(accepted, moved, controls)
+            error = torch.where(accepted, moved_error, error)
+            length = torch.where(accepted, 2 * length, 0.25 * length).clamp(max=1)
+            best = torch.where(norm(error) < least, controls, best)
+            least = torch.minimum(least, norm(error))
+        return best
 
-    The count is fixed and each row backs off alone: no row reads another, and the host never waits.
-    """
-    error = remaining(change)
-    best, least = change, _norm(error)
-    length = torch.ones_like(least)
-    for slack in SLACK:
-        moved = change - length * _newton_step(_jacobian(remaining, change, error), error)
-        moved_error = remaining(moved)
-        accepted = _norm(moved_error) < slack * _norm(error)
-        if allowed:
-            accepted &= allowed(moved)[..., None]
-        change = torch.where(accepted, moved, change)
-        error = torch.where(accepted, moved_error, error)
-        length = torch.where(accepted, 2 * length, 0.25 * length).clamp(max=1)
-        best = torch.where(_norm(error) < least, change, best)
-        least = torch.minimum(least, _norm(error))
-    return best
+    def _remaining(self, balance: Balance, goal: Tensor | float, controls: Tensor) -> Tensor:
+        """The way still to go, in thermal units. Its Jacobian is near the identity at the root."""
+        return _least_squares(self._matrix, balance(controls) - goal)
+
+    def _jacobian(self, function: Balance, at: Tensor, value: Tensor) -> Tensor:
+        """`(..., K, C)` by finite differences: a balance already holds a derivative of `H`."""
+        probes = PROBE * torch.eye(at.shape[-1], dtype=at.dtype, device=at.device)
+        return torch.stack([function(at + self.unit * one) - value for one in probes], -1) / PROBE
 
 
 def _newton_step(jacobian: Tensor, error: Tensor) -> Tensor:
@@ -74,12 +81,6 @@ def _newton_step(jacobian: Tensor, error: Tensor) -> Tensor:
     gain = torch.linalg.det(jacobian)[..., None]
     step = _least_squares(jacobian, error) * (BOLDEST * gain).clamp(max=1)
     return torch.where(gain > FEEBLEST, step, error)
-
-
-def _jacobian(function: Balance, at: Tensor, value: Tensor) -> Tensor:
-    """`(..., K, C)` by finite differences, since `function` already holds a derivative of `H`."""
-    probes = PROBE * torch.eye(at.shape[-1], dtype=at.dtype, device=at.device)
-    return torch.stack([function(at + probe) - value for probe in probes], -1) / PROBE
 
 
 def _least_squares(matrix: Tensor, values: Tensor) -> Tensor:
@@ -94,6 +95,7 @@ def _least_squares(matrix: Tensor, values: Tensor) -> Tensor:
     return solution[..., 0] / scale[..., 0, :]
 
 
-def _norm(values: Tensor) -> Tensor:
-    norm: Tensor = torch.linalg.vector_norm(values, dim=-1, keepdim=True)
-    return norm
+def norm(values: Tensor) -> Tensor:
+    """The length of each row of `values`, `(..., 1)`."""
+    lengths: Tensor = torch.linalg.vector_norm(values, dim=-1, keepdim=True)
+    return lengths

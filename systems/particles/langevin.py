@@ -9,16 +9,18 @@ import torch
 from torch import Tensor
 
 from systems import _checks
-from systems.particles import equilibrium, noise, ranks
+from systems.particles import equilibrium, moments, noise, ranks
 from systems.particles.base import trailing
 from systems.particles.cloud import Cloud
-from systems.particles.inversion import match_balance
+from systems.particles.inversion import Balance, Response, norm
 from systems.particles.landscape import Landscape, Potential
-from systems.particles.observables import moment_distance
 
 POOL = 8192  # the fewest equilibrium positions from which the particles of a trial are drawn
+LOOSEST = 0.3  # of a control's first grip on the particles; below it, the control moves less
+CLOUD = 512  # the fewest particles that stand for a mean
 STABLE = 1.99  # mobility × stiffness × step, less rounding, at which the scheme diverges
-SHAPE_WEIGHT = 0.25  # of the covariance against the mean, where the controls cannot match both
+JITTER = 0.25  # the sampling noise that an update may carry, in thermal units of the control
+SIGNIFICANT = 4.0  # standard deviations of sampling noise beyond which an error is real
 
 
 class Langevin(Cloud):
@@ -87,7 +89,7 @@ class Langevin(Cloud):
         self.seed = ranks.common_seed(_as_seed(seed)) if distributed else _as_seed(seed)
         self.trials = 0
         self.register_buffer("pool", self._equilibrate(), persistent=False)
-        self._check_stable(self.pool[None], self.start.expand_as(self.protocol[:1]))
+        self._check_stable(self.pool[None], self._at_start(), ValueError)
 
     def forward(self) -> Tensor:
         """Run one trial of `protocol` with fresh noise and store it in `trajectory`."""
@@ -111,14 +113,14 @@ class Langevin(Cloud):
                 q = kicked.addcmul(drift, slope + slope_after, value=-0.5)
             rows.append(q)
         trajectory = torch.stack(rows)
-        self._check_stable(trajectory[:-1], protocol)
+        self._check_stable(trajectory[:-1], protocol, FloatingPointError)
         return trajectory if self.landscape.axes else trajectory[..., 0]
 
     def distance(self, target: Tensor, trial: Tensor) -> Tensor:
-        """`((m* − m)² + (σ* − σ)²) / 2σ₀²` for each row, `(steps + 1, *batch)`; see `moment_distance`."""
+        """`((m* − m)² + (σ* − σ)²) / 2σ₀²` in one dimension: `(steps + 1, *batch)`."""
         target, trial = self._scaled(target), self._scaled(trial)
         shift = self.average(target, target) - self.average(trial, trial)
-        return moment_distance(
+        return moments.distance(
             shift, self.covariance(target, target), self.covariance(trial, trial)
         )
 
@@ -126,23 +128,35 @@ class Langevin(Cloud):
     def invert_response(self, target: Tensor, trial: Tensor) -> Tensor:
         """The change of protocol that would carry the target's moments through each step.
 
-        It stops short of controls under which a step of the integrator would overshoot.
+        An error within the sampling noise is inverted linearly, so that smoothing averages it
+        away. A larger one is solved for, short of controls that would make a step overshoot.
         """
-        controls = self._flat(self.protocol)
-        forces = self._forces(trial[1:], controls)
-        fisher = self.covariance(trial[1:], forces)
-        # A single particle has no spread, but the size of its force still sets a scale.
-        fisher = torch.where(fisher == 0, self.average(trial, forces.square())[..., None], fisher)
+        controls, of_target = self._flat(self.protocol), self._balance(target)
+        information = self._information(trial[1:], controls)
+        response = Response(self._balance(trial), controls, information)
         before = self.points(trial[:-1])
         limit = self._stiffness(before, controls).clamp(min=1)
-        change = match_balance(
-            partial(self._balance, target),
-            partial(self._balance, trial),
+        solved = response.solve(
+            of_target,
+            response.unexplained,
             controls,
-            fisher,
             allowed=lambda moved: self._stiffness(before, moved) <= limit,
         )
-        return change.view_as(self.protocol)
+        excess = of_target(controls) - response.unexplained
+        scatter = norm((2 * self._sampling(target) * self.dt / self._relaxation).sqrt())
+        doubt = 1 / (1 + (norm(excess) / (SIGNIFICANT * scatter)) ** 4)
+        change = torch.lerp(solved - controls, response.linear(excess), doubt)
+        # A control that has lost its grip, as the position of a slack trap has, only spreads noise.
+        grip = (information / self._information(trial[:1], self._at_start())).sqrt().nan_to_num(1.0)
+        return (change * (grip / LOOSEST).clamp(max=1)).view_as(self.protocol)
+
+    def smoothing_time(self, target: Tensor) -> float:
+        """The Gaussian width in time that brings the noise of `invert_response` down to size."""
+        if self.pool.is_meta:
+            return 0.0
+        # Averaged over a time W, the noise of a control is √(2τ · sampling / W) thermal units.
+        relaxations = self._sampling(target) / (math.sqrt(math.pi) * JITTER**2)
+        return min(relaxations, 1.0) * float(self._relaxation.max())
 
     def as_trajectory(self, values: Any, name: str = "target") -> Tensor:
         """Samples of any number of particles, or means.
@@ -153,10 +167,7 @@ class Langevin(Cloud):
         rows, axes = _checks.tensor(name, values, self.protocol), self.landscape.axes
         given = tuple(rows.shape)
         if self._holds_means(rows):
-            cloud = self.pool[..., : self.particles + POOL // 16, :]
-            means = rows.reshape(len(rows), *(-1,) * len(self.batch_shape), 1, cloud.shape[-1])
-            rows = means + (cloud - cloud.mean(-2, keepdim=True))
-            rows = rows if axes else rows[..., 0]
+            rows = self._carried(rows)
         elif self.batch_shape and rows.ndim == 2 + len(axes):
             rows = rows.unsqueeze(1).expand(-1, *self.batch_shape, *rows.shape[1:]).contiguous()
         lead = (self.steps + 1, *self.batch_shape)
@@ -176,6 +187,12 @@ class Langevin(Cloud):
     def average(self, states: Tensor, values: Tensor) -> Tensor:
         return ranks.pooled_mean(values) if self.distributed else values.mean(-2)
 
+    def free_energy(self, controls: Tensor) -> Tensor:
+        raise NotImplementedError(
+            "Samples give no free energy, which dissipated work needs; pass the trajectory to a "
+            "FokkerPlanck with the same potential."
+        )
+
     def get_extra_state(self) -> Tensor:
         return torch.tensor([self.seed, self.trials], device="cpu")
 
@@ -192,8 +209,27 @@ class Langevin(Cloud):
         """The initial spread along each axis, `(*batch, 1, d)`."""
         return self.pool.std(-2, keepdim=True)
 
+    @property
+    def _relaxation(self) -> Tensor:
+        """The time in which diffusion covers the initial spread, `(*batch, d)`."""
+        return self._length[..., 0, :].square() * trailing(self.beta / self.mobility, 1)
+
+    def _sampling(self, target: Tensor) -> float:
+        """The variance of the difference of two means, over that of one particle."""
+        count = self.points(target).shape[-2]
+        return 1 / self.particles + 1 / (ranks.total(count, target) if self.distributed else count)
+
     def _scaled(self, states: Tensor) -> Tensor:
         return self.points(states) / self._length
+
+    def _carried(self, means: Tensor) -> Tensor:
+        """This rank's share of a cloud with the initial shape, centred on each of `means`."""
+        repeats = math.ceil(CLOUD / self.particles)
+        cloud = self.pool[..., : repeats * self.particles, :]
+        cloud = (cloud - cloud.mean(-2, keepdim=True)) / cloud.std(-2, correction=0, keepdim=True)
+        cloud = self._length * cloud[..., repeats * self.share.start : repeats * self.share.stop, :]
+        rows = cloud + means.reshape(len(means), *(-1,) * len(self.batch_shape), 1, cloud.shape[-1])
+        return rows if self.landscape.axes else rows[..., 0]
 
     def _equilibrate(self) -> Tensor:
         """Equilibrium positions at `start`, `(*batch, n, d)`."""
@@ -212,15 +248,21 @@ class Langevin(Cloud):
         members = [pools[beta][:size] for beta in self.beta.flatten().tolist()]
         return torch.stack(members).view(*self.batch_shape, size, -1)
 
-    def _balance(self, states: Tensor, controls: Tensor) -> Tensor:
-        """By how much `controls` would change the first and second moments more than each step did."""
-        q = self.points(states)
-        centre = self.average(q[:-1], q[:-1])[..., None, :]
-        before, after = (q[:-1] - centre) / self._length, (q[1:] - centre) / self._length
-        pull = -self.substeps * self._drift / self._length * self.landscape.slope(q[1:], controls)
-        second = _outer(after, 2 * pull - after) + _outer(before, before)
-        second = (SHAPE_WEIGHT / 2 * (second + second.mT)).flatten(-2)
-        return self.average(q, torch.cat([pull - after, second], -1))
+    def _information(self, states: Tensor, controls: Tensor) -> Tensor:
+        """The diagonal of `fisher`. One particle has no spread, so its force sets the scale."""
+        spread = self.fisher(states, controls).diagonal(0, -2, -1)
+        size = self.average(states, self._forces(states, controls).square())
+        return torch.where(spread > 0, spread, size)
+
+    def _balance(self, states: Tensor) -> Balance:
+        """By how much controls would change the moments more than each step did."""
+        q, scaled = self.points(states)[1:], self._scaled(states)
+        centre = self.average(q, scaled[:-1])[..., None, :]
+        before, after = scaled[:-1] - centre, scaled[1:] - centre
+        per_slope = -self.substeps * self._drift / self._length
+        return lambda controls: self.average(
+            q, moments.excess(before, after, per_slope * self.landscape.slope(q, controls))
+        )
 
     @torch.no_grad()
     def _stiffness(self, q: Tensor, controls: Tensor) -> Tensor:
@@ -233,19 +275,15 @@ class Langevin(Cloud):
         turned, moved = self.average(q, squares.square().sum(-2)).unbind(-1)
         return (turned / moved.clamp(min=1e-4)).sqrt()
 
-    def _check_stable(self, q: Tensor, controls: Tensor) -> None:
+    def _check_stable(self, q: Tensor, controls: Tensor, error: type[Exception]) -> None:
         stiffness = self._stiffness(q, controls).reshape(len(q), -1).amax(1)
         if not q.is_meta and (stiffness >= STABLE).any():
             row = int((stiffness >= STABLE).nonzero()[0])
-            raise ValueError(
+            raise error(
                 f"dt = {self.dt:g} is too large to be stable: at time {row * self.dt:g}, mobility × "
                 f"stiffness × dt / substeps is {stiffness[row]:.3g} and must stay well below 2; "
                 "use a smaller dt or more substeps."
             )
-
-
-def _outer(left: Tensor, right: Tensor) -> Tensor:
-    return left[..., None] * right[..., None, :]
 
 
 def _as_seed(seed: Any) -> int:

@@ -37,16 +37,3 @@ def _floored(name: str, values: Any) -> Tensor:
     limits = torch.finfo(values.dtype)
     floored: Tensor = values.clamp(min=limits.tiny / limits.eps)
     return floored
-
-
-def moment_distance(shift: Tensor, target: Tensor, trial: Tensor) -> Tensor:
-    """Half the squared distance between two clouds, from their first two moments.
-
-    `shift` `(..., d)` is the difference of the means; `target` and `trial` `(..., d, d)` are the
-    covariances. In one dimension it is `((m* − m)² + (σ* − σ)²) / 2`, which is half the squared
-    Wasserstein distance of Gaussians, and stays finite for a single particle.
-    """
-    tiny = torch.finfo(shift.dtype).tiny
-    widths = torch.stack([target, trial]).diagonal(0, -2, -1).clamp(min=tiny).sqrt().sum(0)
-    reshaping = (target - trial).square() / (widths[..., None] * widths[..., None, :])
-    return 0.5 * (shift.square().sum(-1) + reshaping.sum((-2, -1)))

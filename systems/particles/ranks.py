@@ -25,6 +25,13 @@ def common_seed(seed: int) -> int:
     return seeds[0]
 
 
+def total(count: int, like: Tensor) -> int:
+    """The sum of `count` over the ranks."""
+    counts = torch.tensor(count, device=like.device)
+    dist.all_reduce(counts)
+    return int(counts)
+
+
 def pooled_mean(values: Tensor) -> Tensor:
     """The mean of `values` `(..., n, K)` over the particles of all ranks, whatever each `n` is."""
     if values.requires_grad:
