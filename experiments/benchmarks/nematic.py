@@ -35,6 +35,9 @@ def beside_torch(bench: Bench) -> None:
     bench.ratio(f"Eager torch / kernel, {label}", cost["torch"], cost["auto"], goal="≥ 30")
     if "compile" in cost:
         bench.ratio(f"Eager torch / torch.compile, {label}", cost["torch"], cost["compile"])
+    kernels, *others = (run() for run in trials.values())
+    difference = max(float((other - kernels).abs().max()) for other in others)
+    bench.note(f"Largest difference in Q between the kernel and torch: {difference:.1e}")
     operations = operations_per_cell()
     achieved = [operations / nanoseconds for nanoseconds in cost["auto"]]
     giga = 2e-9 * rows * 200 * len(CHAINS) * DEPTH * WIDTH
@@ -54,15 +57,15 @@ def scaling(bench: Bench) -> None:
     bench.ratio(f"{large}×{large} / 128×128, ns per cell and step", slow, fast, goal="≤ 2")
 
 
-def trial(size: int, rows: int, threads: int = 1, **options: Any) -> Callable[[], None]:
+def trial(size: int, rows: int, threads: int = 1, **options: Any) -> Callable[[], Any]:
     """A whole call of the system, with its checks and copies: two defects in a wave of activity."""
     pair = defect_pair((size, size), (0.75 * size, 0.5 * size), (0.25 * size, 0.5 * size))
     nematic = ActiveNematic(pair, rows, SUBSTEPS, **options).float()
     nematic.protocol.detach()[:] = torch.sin(2 * torch.pi * torch.arange(size) / size)
 
-    def run() -> None:
+    def run() -> Any:
         torch.set_num_threads(threads)
-        nematic()
+        return nematic()
 
     return run
 

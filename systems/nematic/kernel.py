@@ -67,7 +67,9 @@ def _correct_row(
 
 
 @kernel(inlines=[physics, simd])
-def _sweep(field: np.ndarray, out: np.ndarray, work: Work, material: Material, band: int) -> None:
+def _sweep(
+    field: np.ndarray, out: np.ndarray, work: Work, material: Material, band: np.intp
+) -> None:
     """One band of one step, from `field` into `out`."""
     activity, stages, predictions, nx, dt = work
     first, second, predicted = stages[band, 0], stages[band, 1], predictions[band]

@@ -6,7 +6,7 @@ its types, which keeps the compile short.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -77,7 +77,7 @@ class Cursor:
     vector: Any
     y: Any
     x: Any
-    stored: list[int] = field(default_factory=list)
+    stored: list[int] = field(default_factory=list, init=False)
 
     def stencil(self, components: range) -> Stencil:
         """Reads these components at an offset, as an array of `Lanes`."""
@@ -123,27 +123,14 @@ def over_row(pointwise: Callable[..., None]) -> Callable[..., None]:
     """`pointwise(*arguments)` as `loop(y, nx, *arguments)`, to be called from a numba kernel.
 
     The first argument is a `grid`. Grids reach `pointwise` as `Cursor`, floats as `Lanes`, and
-    named tuples of floats as named tuples of `Lanes`. No row below `-2 * len(grid)` may be read.
+    named tuples member by member. No row below `-2 * len(grid)` may be read.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        y, nx, packed = values
-        kinds = signature.args[2]
+        (y, nx, packed), kinds = values, signature.args[2]
         vector = _vector_type(context, kinds[0].dtype)
         with cgutils.for_range_slice(builder, nx.type(0), nx, nx.type(vector.count)) as (x, _):
-
-            def convert(kind: Any, value: Any) -> Any:
-                if isinstance(kind, types.Array):
-                    array = context.make_array(kind)(context, builder, value)
-                    return Cursor(builder, array, vector, y, x)
-                if isinstance(kind, types.BaseNamedTuple):
-                    members = cgutils.unpack_tuple(builder, value)
-                    return kind.instance_class(*map(convert, kind, members))
-                return _broadcast(
-                    builder, context.cast(builder, value, kind, kinds[0].dtype), vector
-                )
-
-            arguments = list(map(convert, kinds, cgutils.unpack_tuple(builder, packed)))
+            arguments = _trace(context, Cursor(builder, None, vector, y, x), kinds, packed)
             pointwise(*arguments)
         for argument in arguments:
             if isinstance(argument, Cursor):
@@ -155,6 +142,19 @@ def over_row(pointwise: Callable[..., None]) -> Callable[..., None]:
 
     compiled: Callable[..., None] = intrinsic(loop)
     return compiled
+
+
+def _trace(context: Any, place: Cursor, kind: Any, value: Any) -> Any:
+    """What stands for a numba value inside the loop."""
+    builder = place.builder
+    if isinstance(kind, types.Array):
+        return replace(place, array=context.make_array(kind)(context, builder, value))
+    if isinstance(kind, types.Float):
+        rounded = builder.fptrunc(value, place.vector.element)  # a no-op in float64
+        return _broadcast(builder, rounded, place.vector)
+    members = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
+    traced = [_trace(context, place, *member) for member in members]
+    return kind.instance_class(*traced) if hasattr(kind, "instance_class") else traced
 
 
 def _vector_type(context: Any, dtype: Any) -> Any:

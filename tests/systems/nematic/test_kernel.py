@@ -92,6 +92,18 @@ def test_torch_compile_captures_the_step_once_as_one_graph():
     assert_close(compiled, ActiveNematic(initial, 2, 3).simulate(protocol))
 
 
+def test_the_compiled_step_has_the_same_gradient():
+    initial, protocol = problem(6, 8, steps=1)
+
+    def gradient(backend):
+        trajectory = ActiveNematic(initial, 1, 1, backend=backend).simulate(protocol)
+        return torch.autograd.grad(trajectory.square().sum(), protocol)
+
+    protocol.requires_grad_()
+    with torch.compiler.set_stance(force_backend="aot_eager"):
+        assert_close(gradient("compile"), gradient("torch"))
+
+
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 @pytest.mark.parametrize("backend", ["auto", "compile"])
 def test_cuda_equals_the_kernel(backend):
