@@ -1,0 +1,39 @@
+"""What `DistributedDataParallel` does not do by itself."""
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+
+def unwrap(model: nn.Module) -> tuple[nn.Module, DistributedDataParallel | None]:
+    """The model inside `torch.compile` and `DistributedDataParallel`, and the latter if any."""
+    model = getattr(model, "_orig_mod", model)
+    if isinstance(model, DistributedDataParallel):
+        return unwrap(model.module)[0], model
+    return model, None
+
+
+def shared_seed(seed: int, wrapper: DistributedDataParallel) -> int:
+    """The seed of the first rank, from which every rank then draws the same feedback."""
+    seeds = [seed]
+    dist.broadcast_object_list(seeds, group=wrapper.process_group, group_src=0)
+    return seeds[0]
+
+
+@torch.no_grad()
+def average_updates(wrapper: DistributedDataParallel) -> None:
+    """Average `.grad` over the ranks, for updates that did not pass through autograd."""
+    group = wrapper.process_group
+    weights = [weight for weight in wrapper.parameters() if weight.requires_grad]
+    # Control flow may leave a parameter unused on some ranks only.
+    used = torch.tensor([weight.grad is not None for weight in weights], device=weights[0].device)
+    dist.all_reduce(used := used.int(), group=group)
+    pending = []
+    for weight, anywhere in zip(weights, used.tolist(), strict=True):
+        if anywhere:
+            grad = torch.zeros_like(weight) if weight.grad is None else weight.grad
+            weight.grad = grad.div_(dist.get_world_size(group))
+            pending.append(dist.all_reduce(weight.grad, group=group, async_op=True))
+    for work in pending:
+        work.wait()
