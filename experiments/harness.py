@@ -29,8 +29,8 @@ class Run:
     def monitor(self, name: str, **options: Any) -> Monitor:
         """The TensorBoard run called `name`."""
         if name not in self._monitors:
-            logdir = self.folder / "tensorboard" / name
-            self._monitors[name] = Monitor(logdir, **({"pictures_every": 0} | options))
+            options.setdefault("pictures_every", 0)
+            self._monitors[name] = Monitor(self.folder / "tensorboard" / name, **options)
         return self._monitors[name]
 
     def figure(self, name: str, figure: Figure) -> None:

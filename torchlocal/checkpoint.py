@@ -106,7 +106,7 @@ def read(path: StrPath) -> dict[str, Any]:
     return saved
 
 
-def restore(saved: dict[str, Any], system: nn.Module, optimizer: Optimizer) -> History:
+def restore(saved: dict[str, Any], system: Any, optimizer: Optimizer) -> History:
     """Put `system`, `optimizer` and the random generators back as `read` found them."""
     saved = own_share(saved)
     _check_same_run(saved, system, optimizer)

@@ -40,7 +40,8 @@ def exact_gradient(optimizer: TrajectoryRule) -> Tensor:
             f"The loss of {type(optimizer).__name__} on {type(system).__name__} is not "
             "differentiable, so it has no exact gradient; compare with a differentiable model."
         )
-    return torch.autograd.grad(loss, protocol)[0]
+    gradient: Tensor = torch.autograd.grad(loss, protocol)[0]
+    return gradient
 
 
 def gradient_angle(optimizer: TrajectoryRule) -> float:

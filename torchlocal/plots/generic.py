@@ -18,7 +18,7 @@ MOST_LINES = 8
 def pictures(rule: TrajectoryRule) -> dict[str, Figure]:
     """Target against trial, and the protocol. Of a batch, the first member is drawn."""
     system = rule.system
-    first = (slice(None), *(0 for _ in getattr(system, "batch_shape", ())))
+    first: Any = (slice(None), *(0 for _ in getattr(system, "batch_shape", ())))
     target, trial = (summary(system, rows)[first] for rows in (rule.target, rule.trial))
     return {
         "trajectory": _comparison(target, trial, rule.interval),

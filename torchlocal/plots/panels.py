@@ -40,8 +40,8 @@ def field(
     """A 2-D array as an image with a colour bar, on the colour scale of `like`."""
     scale = (values if like is None else like).detach().nan_to_num()
     top, signed = float(scale.abs().max()) or 1.0, bool((scale < 0).any())
-    colours = {"cmap": SIGNED if signed else "viridis", "vmin": -top * signed, "vmax": top}
-    image = axes.imshow(values.detach().cpu(), origin="lower", **(colours | style))
+    style = {"cmap": SIGNED if signed else "viridis", "vmin": -top * signed, "vmax": top, **style}
+    image = axes.imshow(values.detach().cpu(), origin="lower", **style)
     axes.figure.colorbar(image).set_label(name, parse_math=False)
 
 

@@ -94,7 +94,9 @@ class TrajectoryRule(Rule):
         """The allowed protocol nearest to `protocol`."""
         if self.settings["bounds"] is not None:
             protocol = protocol.clamp(*map(protocol.new_tensor, self.settings["bounds"]))
-        return self.system.project(protocol) if hasattr(self.system, "project") else protocol
+        if hasattr(self.system, "project"):
+            protocol = self.system.project(protocol)
+        return protocol
 
     def as_target(self, values: Any) -> Tensor:
         """A checked copy of `values`. The system knows its own form best."""
