@@ -2,31 +2,20 @@
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlocal import _checks
-from torchlocal.rules import paths, tracks
+from torchlocal.rules import paths, sighting, tracks
 from torchlocal.rules.backoff import BackingOff
 from torchlocal.rules.smoothing import smooth
 from torchlocal.rules.steering import spots
 from torchlocal.rules.trajectory import Driven, _Mark
 
 TOLERATED_RISE = 2.0  # early rows converge first, while the late ones may briefly get worse
-GROWTH, SHRINKAGE, LARGEST_GAIN = 1.25, 0.6, 1.0
-DROPPED_FRAMES = 3  # a measured track that ends more rows early than this has lost its defect
-
-
-class _Sighting(NamedTuple):
-    """One trial as the rule sees it; all but `newborn` are `(steps + 1, *batch, n, ...)`."""
-
-    error: Tensor  # target minus position, with gaps filled in
-    seen: Tensor
-    gone: Tensor
-    tail: Tensor
-    newborn: Tensor
+GROWTH, SHRINKAGE, LARGEST_GAIN = 1.25, 0.6, 1.5
 
 
 class DefectRule(BackingOff):
@@ -95,8 +84,13 @@ class DefectRule(BackingOff):
         super().__init__(system, path, lr, settings, bounds=bounds, **options)
         start = paths.first_frame(self.system, self.target, window)
         self._tail = paths.as_tails(tail, start, self.target)
-        self._sighted: tuple[_Mark, _Sighting] | None = None
+        self._sighted: tuple[_Mark, sighting.Sighting] | None = None
         self._said: set[str] = set()
+        if start is not None:
+            limits = self.settings["bounds"]
+            self._say_once(
+                "plan", sighting.hopeless_speed(system, self.target, start.charge, limits)
+            )
 
     def as_target(self, values: Any) -> Tensor:
         return paths.as_path(self.system, values, self.periodic)
@@ -108,11 +102,11 @@ class DefectRule(BackingOff):
     @property
     def positions(self) -> Tensor:
         """Where the defects were in the stored trial, `(steps + 1, n, 2)`; NaN where unseen."""
-        sighting = self._sighting()
-        return (self.target - sighting.error).masked_fill(~sighting.seen[..., None], math.nan)
+        found = self._sighting()
+        return (self.target - found.error).masked_fill(~found.seen[..., None], math.nan)
 
     def misses(self) -> Tensor:
-        """Cells from each defect to its path, `(steps + 1, n)`. A lost defect stays where it was."""
+        """Cells from each defect to its path, `(steps + 1, n)`; a lost one stays where it was."""
         misses: Tensor = self._sighting().error.norm(dim=-1)
         return misses
 
@@ -124,19 +118,19 @@ class DefectRule(BackingOff):
         return super().merit().masked_fill(nucleated, math.inf)
 
     def direction(self, trial: Tensor) -> Tensor:
-        settings, sighting = self.settings, self._sighting()
-        error, miss, present = sighting.error, self.misses(), ~sighting.gone[1:, ..., None]
+        settings, found = self.settings, self._sighting()
+        error, miss, present = found.error, self.misses(), ~found.gone[1:, ..., None]
         push = error[1:] + settings["lead"] / self.interval * error.diff(dim=0)
         push = smooth(push * present, settings["smooth"] / self.interval)
         push = push * (settings["cap"] / push.norm(dim=-1, keepdim=True)).clamp(max=1)
         near = torch.minimum(miss[:-1], miss[1:]).unsqueeze(-1) <= settings["window"]
         between = self.target - error / 2
         centre, shape = (between[:-1] + between[1:]) / 2, self.system.protocol.shape
-        push, tail = push * (near & present), sighting.tail[1:]
+        push, tail = push * (near & present), found.tail[1:]
         return -spots(centre, push, tail, settings["width"], shape, self.periodic)
 
     def judge(self, merit: Tensor, direction: Tensor) -> dict[str, Tensor]:
-        old = self.memory
+        old, newborn = self.memory, self._sighting().newborn
         accepted = merit <= TOLERATED_RISE * old["merit"]
         trials = old.get("trials", torch.ones_like(merit)) + 1
         gain = old["gain"] * torch.where(merit <= old["merit"], GROWTH, SHRINKAGE)
@@ -147,28 +141,55 @@ class DefectRule(BackingOff):
             "best": merit <= old["best_merit"],
             "gain": torch.where(accepted, gain, old["gain"] / 2),
             "trials": trials,
+            "newborn": newborn.where(merit.isinf().unsqueeze(-1), old.get("newborn", newborn)),
         }
 
-    def _sighting(self) -> _Sighting:
-        trial = self.trial
-        if self._sighted is None or not self._sighted[0].is_on(trial):
-            self._sighted = _Mark(trial), self._sight(trial)
-        return self._sighted[1]
+    def advance(self) -> None:
+        for kind, trouble in self._troubles().items():
+            self._say_once(kind, trouble)
+        super().advance()
 
-    def _sight(self, trial: Tensor) -> _Sighting:
-        path, tail = self.target, self._tail.to(self.target)
-        if paths.holds_fields(self.system, trial):
-            found = self.system.track_defects(trial, path[0])
-            position, newborn, grace = found.position, found.newborn, 0
-            tail = paths.tails(found.orientation, found.charge)
-        else:
-            position = paths.as_positions(self.system, trial, path)
-            newborn, grace = torch.full_like(path[..., 0, :], math.nan), DROPPED_FRAMES
-        error = path - position
-        error = tracks.nearest_image(error, self.system.protocol) if self.periodic else error
-        seen = ~error[..., 0].isnan()
-        last = tracks.neighbours(seen)[0][-1:]
-        gone = (tracks.row_numbers(seen) > last) & (last < len(path) - 1 - grace)
-        onward = path - path.take_along_dim(last.unsqueeze(-1), 0)
-        error = tracks.fill_gaps(error) + onward * gone.unsqueeze(-1)
-        return _Sighting(error, seen, gone, tail.expand_as(error), newborn)
+    def report(self) -> str:
+        """What keeps the stored trial from its path, in plain words; empty if nothing does."""
+        troubles = self._troubles()
+        earlier = self.memory.get("newborn")
+        if earlier is not None and tracks.first(self.misses() > sighting.LAGGING):
+            event = tracks.nucleation(earlier, self.interval)
+            if event and "nucleation" not in troubles:
+                troubles["nucleation"] = (
+                    f"With more activity {event}: the path may be faster than any activity can "
+                    "drive; allow more time."
+                )
+        return " ".join(troubles.values())
+
+    def _troubles(self) -> dict[str, str]:
+        seen, path, interval = self._sighting(), self.target, self.interval
+        event = tracks.nucleation(seen.newborn, interval)
+        troubles = {
+            "start": sighting.far_start(seen, path, self.settings["window"]),
+            "loss": sighting.loss_of_defect(seen, path, interval),
+            "nucleation": event and f"In this trial {event}, so the rule backs off.",
+        }
+        if self.settings["bounds"] is not None:
+            troubles["speed"] = sighting.saturation(seen, path, self._free_share(), interval)
+        return {kind: trouble for kind, trouble in troubles.items() if trouble}
+
+    def _free_share(self) -> Tensor:
+        """How much of each row's update the bounds let through, `(steps, *batch)`."""
+        protocol, change = self.system.protocol.detach(), -self.direction(self.trial)
+        low, high = map(protocol.new_tensor, self.settings["bounds"])
+        free, weight = torch.where(change > 0, protocol < high, protocol > low), change.square()
+        return (weight * free).sum((-2, -1)) / weight.sum((-2, -1))
+
+    def _say_once(self, kind: str, trouble: str | None) -> None:
+        if trouble and kind not in self._said:
+            self._said.add(kind)
+            warnings.warn(trouble, stacklevel=3)
+
+    def _sighting(self) -> sighting.Sighting:
+        """The stored trial against the path. It is tracked once, however often it is read."""
+        trial, path = self.trial, self.target
+        if self._sighted is None or not self._sighted[0].is_on(trial):
+            seen = sighting.sight(self.system, trial, path, self._tail.to(path), self.periodic)
+            self._sighted = _Mark(trial), seen
+        return self._sighted[1]

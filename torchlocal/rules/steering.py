@@ -6,6 +6,7 @@ from torch import Tensor
 # Measured on the default material with a spot of width 5: a dipole of height 1 moves either
 # defect at 0.04/γ, and a monopole of height 1 propels a +½ defect, head first, at 0.22/γ.
 DRAG, PROPULSION = 0.04, 0.22
+DRIFT = 0.015  # about the fastest that a free pair closes in, until its last few cells
 REACH = 4.0  # in widths; beyond it a spot is exactly zero
 
 
@@ -28,6 +29,12 @@ def spots(
     of_y = torch.cat([even_y, across[..., 1:] * odd_y], -2)
     of_x = torch.cat([height * even_x + across[..., :1] * odd_x, even_x], -2)
     return of_y.mT @ of_x
+
+
+def top_speed(charge: Tensor, low: Tensor, high: Tensor, friction: float) -> Tensor:
+    """A generous limit to the speed of a defect under an activity from `low` to `high`."""
+    propelled = torch.where(charge > 0, PROPULSION * torch.maximum(-low, high), 0.0)
+    return (2 * DRAG * (high - low) + propelled) / friction + DRIFT
 
 
 def _profiles(centre: Tensor, cells: int, width: float, periodic: bool) -> tuple[Tensor, Tensor]:

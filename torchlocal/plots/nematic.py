@@ -1,0 +1,153 @@
+"""Pictures and movies of a nematic: director, activity, defects and their paths."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.lines import Line2D
+from PIL import Image
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from torchlocal import _checks
+from torchlocal.files import StrPath, atomic
+from torchlocal.plots import glyphs
+from torchlocal.plots.generic import pictures
+from torchlocal.plots.style import figure, pixels
+from torchlocal.rules.defect import DefectRule
+from torchlocal.rules.free_energy import FreeEnergyRule
+from torchlocal.rules.paths import holds_fields
+
+NematicRule = DefectRule | FreeEnergyRule
+
+
+def draw(axes: Axes, rule: NematicRule, row: int = -1) -> AxesImage:
+    """One row of the stored trial, in cells. Returns the activity's image, for a colour bar.
+
+    Of a batch the first member is drawn. A trial of measured positions has no director to draw.
+    """
+    system, rows = rule.system, len(rule.target)
+    if not -rows <= row < rows:
+        raise ValueError(f"row is {row}; give one from 0 to {rows - 1}.")
+    row %= rows
+    activity = _first_member(rule, system.protocol.detach())
+    image = glyphs.activity(axes, activity[max(row - 1, 0)], float(activity.abs().max()))
+    wanted, achieved = (_first_member(rule, tracks) for tracks in _paths(rule))
+    period = activity.shape[:-3:-1] if getattr(rule, "periodic", True) else None
+    glyphs.path(axes, wanted, period, **glyphs.WANTED)
+    glyphs.path(axes, achieved[: row + 1], period, **glyphs.ACHIEVED)
+    if holds_fields(system, rule.trial):
+        draw_field(axes, system, _first_member(rule, rule.trial)[row])
+    else:
+        glyphs.path(axes, achieved[row : row + 1], period, marker="o", **glyphs.ACHIEVED)
+    return image
+
+
+def draw_field(axes: Axes, system: Any, field: Tensor) -> None:
+    """The director and the defects of `field` `(3, ny, nx)`, over whatever `axes` shows."""
+    glyphs.director(axes, field.cpu())
+    for position, charge, orientation in zip(*system.find_defects(field), strict=True):
+        glyphs.defect(axes, position.tolist(), float(charge), float(orientation))
+
+
+def still(rule: NematicRule, panels: int = 3) -> Figure:
+    """The stored trial at `panels` evenly spaced times, the last at its end."""
+    steps = len(rule.system.protocol)
+    width = min(max(3.4 * _aspect(rule), 2.4), 5.0)
+    picture, axes = figure(1, panels, size=(width * panels + 0.8, 4.0), squeeze=False)
+    for index, panel in enumerate(axes[0]):
+        row = math.ceil(steps * (index + 1) / panels)
+        image = draw(panel, rule, row)
+        panel.set_title(f"time {row * rule.interval:g}", loc="left", fontsize="medium")
+    _annotate(picture, image, axes[0])
+    return picture
+
+
+def frames(rule: NematicRule, most: int = 41) -> np.ndarray:
+    """The stored trial as a movie of at most `most` frames: RGB bytes, `(n, height, width, 3)`."""
+    steps = len(rule.system.protocol)
+    picture, axes = figure(size=(min(max(4.1 * _aspect(rule), 4.1), 7.0) + 0.8, 4.7))
+    movie: list[np.ndarray] = []
+    for row in np.linspace(0, steps, min(most, steps + 1)).round().astype(int).tolist():
+        for artist in [*axes.images, *axes.lines, *axes.collections]:
+            artist.remove()
+        image = draw(axes, rule, row)
+        axes.set_title(f"time {row * rule.interval:g}", loc="left", fontsize="medium")
+        if not movie:  # lay out once, so that nothing jitters
+            _annotate(picture, image, axes)
+            picture.draw_without_rendering()
+            picture.set_layout_engine("none")
+        movie.append(pixels(picture))
+    return np.stack(movie)
+
+
+def save_gif(movie: np.ndarray, path: StrPath, *, seconds: float = 4.0) -> None:
+    """Write `movie` from `frames` as a looping GIF that lasts `seconds` and rests on its end."""
+    _checks.number("seconds", seconds, low=0.1)
+    images = _on_one_palette(movie)
+    durations = [1000 * seconds / len(images)] * (len(images) - 1) + [1200]
+    with atomic(path) as temporary:
+        images[0].save(
+            temporary, "GIF", save_all=True, append_images=images[1:], duration=durations, loop=0
+        )
+
+
+def _on_one_palette(movie: np.ndarray) -> list[Image.Image]:
+    """The frames in shared colours and undithered, so that what does not move costs nothing."""
+    samples = Image.fromarray(np.concatenate(movie[:: math.ceil(len(movie) / 4)]))
+    palette = np.reshape(samples.quantize(200, Image.Quantize.MAXCOVERAGE).getpalette(), (-1, 3))
+    palette[palette.sum(1).argmax()] = 255
+    # Pillow's own look-up rounds to six bits a channel, which turns the white page grey.
+    nearest, table, images = KDTree(palette), np.full((256, 256, 256), 255, np.uint8), []
+    for frame in movie:
+        colours = tuple(frame.transpose(2, 0, 1))
+        new = frame[table[colours] == 255]
+        table[tuple(new.T)] = nearest.query(new)[1]
+        images.append(Image.fromarray(table[colours]))
+        images[-1].putpalette(palette.ravel().tolist())
+    return images
+
+
+@pictures.register(DefectRule)
+@pictures.register(FreeEnergyRule)
+def _pictures(rule: NematicRule) -> dict[str, Figure]:
+    picture, axes = figure()
+    misses = _first_member(rule, rule.misses())
+    axes.plot(rule.interval * torch.arange(len(misses)), misses)
+    axes.set(xlabel="time", ylabel="distance from the target (cells)", ylim=(0, None))
+    return {"protocol": still(rule), "trajectory": picture}
+
+
+def _annotate(picture: Figure, image: AxesImage, axes: Any) -> None:
+    bar = picture.colorbar(image, ax=axes, label="activity α", shrink=0.8, aspect=28, pad=0.02)
+    bar.outline.set_visible(False)
+    keys = {
+        "target": Line2D([], [], **glyphs.WANTED),
+        "achieved": Line2D([], [], **glyphs.ACHIEVED),
+        "−½ defect": Line2D([], [], **glyphs.defect_style(-0.5, 0.0, 0.6)),
+        "+½ defect": Line2D([], [], **glyphs.defect_style(0.5, 0.0, 0.6)),
+    }
+    picture.legend(
+        keys.values(), keys, loc="outside lower center", ncols=4, frameon=False, columnspacing=1.2
+    )
+
+
+def _paths(rule: NematicRule) -> tuple[Tensor, Tensor]:
+    """The wanted and the achieved tracks, each `(steps + 1, *batch, n, 2)`."""
+    if isinstance(rule, DefectRule):
+        return rule.target, rule.positions
+    track = rule.system.track_defects
+    return track(rule.target, None).position, track(rule.trial, None).position
+
+
+def _first_member(rule: NematicRule, rows: Tensor) -> Tensor:
+    return (rows[:, 0] if rule.system.protocol.ndim == 4 else rows).cpu()
+
+
+def _aspect(rule: NematicRule) -> float:
+    ny, nx = rule.system.protocol.shape[-2:]
+    return float(nx / ny)

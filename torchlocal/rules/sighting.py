@@ -1,0 +1,99 @@
+"""One trial as `DefectRule` sees it, and what went wrong in it, in plain words."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlocal.rules import paths, tracks
+from torchlocal.rules.steering import top_speed
+from torchlocal.rules.tracks import first, when, where
+
+DROPPED_FRAMES = 3  # a measured track that ends more rows early than this has lost its defect
+LAGGING = 0.5  # cells
+SATURATED = 0.25  # a row is at its bounds once they let less than this share of an update through
+TOO_FAST = "the path is faster than the activity bound can drive"
+
+
+class Sighting(NamedTuple):
+    """The defects of a trial against their paths; `(steps + 1, *batch, n, ...)` but `newborn`."""
+
+    error: Tensor  # path minus position; gaps are filled in, and a lost defect stays where it was
+    seen: Tensor
+    gone: Tensor
+    tail: Tensor
+    newborn: Tensor
+
+
+def sight(system: Any, trial: Tensor, path: Tensor, tail: Tensor, periodic: bool) -> Sighting:
+    """Compare `trial`, fields or measured positions, with `path`. Fields bring their own `tail`."""
+    if paths.holds_fields(system, trial):
+        found = system.track_defects(trial, path[0])
+        position, newborn, grace = found.position, found.newborn, 0
+        tail = paths.tails(found.orientation, found.charge)
+    else:
+        position = paths.as_positions(system, trial, path)
+        newborn, grace = torch.full_like(path[..., 0, :], math.nan), DROPPED_FRAMES
+    error = tracks.nearest_image(path - position, system.protocol) if periodic else path - position
+    seen = ~error[..., 0].isnan()
+    last = tracks.neighbours(seen)[0][-1:]
+    gone = (tracks.row_numbers(seen) > last) & (last < len(path) - 1 - grace)
+    onward = path - path.take_along_dim(last.unsqueeze(-1), 0)
+    error = tracks.fill_gaps(error) + onward * gone.unsqueeze(-1)
+    return Sighting(error, seen, gone, tail.expand_as(error), newborn)
+
+
+def far_start(sighting: Sighting, path: Tensor, window: float) -> str | None:
+    index = first(sighting.error[0].norm(dim=-1) > window)
+    if index is None:
+        return None
+    start = path[0][index]
+    return (
+        f"There is no defect within {window:g} cells of the path's start {where(start)}; "
+        f"start where it was first seen, {where(start - sighting.error[0][index])}."
+    )
+
+
+def loss_of_defect(sighting: Sighting, path: Tensor, interval: float) -> str | None:
+    index = first(sighting.gone)
+    if index is None:
+        return None
+    return (
+        f"The defect at {where((path - sighting.error)[index])} annihilated or was lost by "
+        f"{when(index[0], interval)}; only the rows before that learn from this trial."
+    )
+
+
+def saturation(sighting: Sighting, path: Tensor, free: Tensor, interval: float) -> str | None:
+    """The first row that falls behind while the bounds leave `free` too little of its update."""
+    miss = sighting.error.norm(dim=-1)
+    behind = (miss[1:] > LAGGING) & (miss[1:] > miss[:-1]) & ~sighting.gone[1:]
+    index = first(behind & (free < SATURATED).unsqueeze(-1))
+    if index is None:
+        return None
+    wanted, made = (
+        float(rows.diff(dim=0)[index].norm()) / interval for rows in (path, path - sighting.error)
+    )
+    return (
+        f"From {when(index[0], interval)} {TOO_FAST}: it moves {wanted:.2g} cells per unit time, "
+        f"and the defect falls behind at {made:.2g}; allow more time or wider bounds."
+    )
+
+
+def hopeless_speed(system: Any, path: Tensor, charge: Tensor, bounds: Any) -> str | None:
+    """Say so before any trial if `path` is far beyond what `bounds` allow in this material."""
+    friction = getattr(getattr(system, "material", None), "friction", None)
+    if bounds is None or friction is None:
+        return None
+    rows = max(len(path) // 4, 1)  # over fewer, the jitter of a measured path would count
+    speed = (path[rows:] - path[:-rows]).norm(dim=-1) / (rows * system.interval)
+    low, high = map(path.new_tensor, bounds)
+    limit = top_speed(charge, low.min(), high.max(), friction).expand_as(speed)
+    index = first(speed > limit)
+    if index is None:
+        return None
+    return (
+        f"From {when(index[0], system.interval)} {TOO_FAST}: it moves {speed[index]:.2g} cells per "
+        f"unit time, and the defect at most {limit[index]:.2g}; allow more time or wider bounds."
+    )
