@@ -1,7 +1,7 @@
 from .apparatus import Apparatus as Apparatus
 from .apparatus import BlackBox as BlackBox
 from .base import System as System
-from .linear import LinearForces as LinearForces
+from .linear.forces import LinearForces as LinearForces
 from .markov import MarkovChain as MarkovChain
 from .membrane import Membrane as Membrane
 from .nematic.defects import defect_pair as defect_pair

@@ -21,7 +21,7 @@ class MarkovRule(TrajectoryRule):
             `trajectory` `(steps + 1, *batch, M)`.
         lr: learning rate; the paper's is 0.025.
         target: the wanted probabilities, `(steps + 1, *batch, M)`.
-        distort: which of `"error"` (Bᵉ) and `"dynamics"` (Bᵈ) are random; the rest are the identity.
+        distort: which of `"error"` (Bᵉ) and `"dynamics"` (Bᵈ) are random, and not the identity.
         error_feedback: your own Bᵉ: `(M, M)`, `(steps, M, M)` or the shape of the protocol.
         dynamics_feedback: your own Bᵈ, likewise.
         normalize: divide `p(t)` by `|p(t)|²`. Then `lr=1` converges in a few trials.

@@ -1,0 +1,1 @@
+"""Degrees of freedom under linear forces, whose distribution stays Gaussian."""
