@@ -98,7 +98,7 @@ def _choose(source: str, arrays: Arrays, name: str | None) -> Arrays:
         (1, len(next(iter(arrays.values()))))
     }:
         return arrays
-    clocks = [k for k in arrays if roles.key(split_unit(k)[0]) in roles.TIME | roles.FRAMES]
+    clocks = [k for k in arrays if roles.count_known([k], roles.CLOCKS)]
     others = [k for k in arrays if k not in clocks]
     if name is None and len(others) == 1:
         name = others[0]

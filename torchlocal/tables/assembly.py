@@ -33,10 +33,10 @@ def assemble(
     else:
         line, time_unit = _timeline(table, clock, values, dt, is_path)
     line.drop_gaps()
-    if not is_path:
+    if is_path:
+        line.leave_uneven()
+    else:
         line.fill(dt)
-    elif len(values) > 20:
-        line.report_skips()
     taken = ({} if clock is None else {"time": [clock]}) | chosen
     return Series(
         table.source,

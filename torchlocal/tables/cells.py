@@ -9,7 +9,8 @@ from .units import canonical
 
 _GAPS = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--", "—", "–"}
 _EXPONENT = r"(?:[eEdD][-+]?\d+)?"
-_NUMBER = re.compile(rf"[-+]?(?:\d+(?:[.,' ]\d+)*[.]?|[.,]\d+){_EXPONENT}")
+_NUMBER = re.compile(rf"[-+]?(?:\d+(?:[.,' ]\d{{3}}(?!\d))*(?:[.,]\d+|\.)?|[.,]\d+){_EXPONENT}")
+_BROKEN = re.compile(r"(?=.*\d)[-+−.,\d ()eE]+|[-+]?inf(inity)?|#[A-Z/0]+[!?]", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,' ])\d{3}(?:\1\d{3})*(\.\d*)?")
 _SWAP_MARKS = str.maketrans(".,", ",.")
 _TYPOGRAPHY = str.maketrans("−–’", "--'")
@@ -41,6 +42,11 @@ def split_quantity(cell: str) -> tuple[str, str] | None:
 def is_numeric(cell: str) -> bool:
     """Whether `cell` is a number, a quantity or a clock time in any notation."""
     return bool(split_quantity(cell) or CLOCK_TIME.fullmatch(cell.strip()))
+
+
+def is_broken(cell: str) -> bool:
+    """Whether `cell` was meant as a number, like '1.2.3', '(2.5)', 'inf' or '#DIV/0!'."""
+    return bool(_BROKEN.fullmatch(cell.strip()))
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ import numpy as np
 from . import roles
 from .columns import Column, Columns, even_step, is_counter
 from .errors import InputError
+from .table import LARGEST
 
 
 def is_none(time: Column) -> bool:
@@ -32,7 +33,7 @@ def found_position(columns: Columns) -> int:
         found = columns.by_name("--position", roles.X)
     if found is not None:
         return found
-    left = [c for c in columns.free if c not in columns.named(roles.TIME | roles.FRAMES)]
+    left = [c for c in columns.free if c not in columns.named(roles.CLOCKS)]
     if len(left) == 1:
         return left[0]
     if not left:
@@ -47,7 +48,7 @@ def found_plane(columns: Columns, given: dict[str, int]) -> tuple[int, int]:
         given[flag] if flag in given else columns.by_name(flag, names)
         for flag, names in (("--x", roles.X), ("--y", roles.Y))
     ]
-    left = [c for c in columns.free if c not in columns.named(roles.TIME | roles.FRAMES)]
+    left = [c for c in columns.free if c not in columns.named(roles.CLOCKS)]
     if None in found and len(left) != found.count(None):
         everything = list(range(columns.table.width))
         raise columns.ambiguous("a path needs an x and a y", "--x COL --y", everything)
@@ -59,7 +60,7 @@ def leading_time(columns: Columns, width: int | None) -> int | None:
     """The first column of a matrix, if it is a time; probabilities and heights can rise too."""
     if len(columns.free) < 2 or len(columns.free) == width:
         return None
-    first, values = columns.free[0], columns.table.values
+    first, values = columns.free[0], np.clip(columns.table.values, -LARGEST, LARGEST)
     if width is not None and len(columns.free) == width + 1:
         return columns.take(first)
     steps = np.diff(values[:, columns.free], axis=0)

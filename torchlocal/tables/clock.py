@@ -51,11 +51,15 @@ class Timeline:
             self._keep(~missing)
         self._check_length()
 
-    def report_skips(self) -> None:
-        """Say how many rows of the grid are missing."""
-        if self.dt is None:
-            return
-        skipped = np.rint(np.diff(self.times) / self.dt) - 1
+    def leave_uneven(self) -> None:
+        """Keep the rows as they are, as a path does. With rows missing it has no step."""
+        if self.dt is not None and np.diff(self.times).max() > 1.5 * self.dt:
+            if len(self.times) > _FEW:
+                self._report_skips(self.dt)
+            self.dt = None
+
+    def _report_skips(self, dt: float) -> None:
+        skipped = np.rint(np.diff(self.times) / dt) - 1
         if skipped.any():
             where = self._line(int((skipped > 0).argmax()) + 1)
             count = counted(int(skipped.sum()), "missing time")
@@ -66,7 +70,7 @@ class Timeline:
         steps, duration = np.diff(self.times), float(self.times[-1] - self.times[0])
         self._check_gaps(steps, duration)
         if self.dt is not None and duration / self.dt < max(1000, 10 * len(steps)):
-            self.report_skips()
+            self._report_skips(self.dt)
             if round(duration / self.dt) == len(steps):
                 return
         else:

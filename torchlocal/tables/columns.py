@@ -8,7 +8,7 @@ import numpy as np
 from . import roles
 from .errors import InputError, quoted
 from .grid import find_grid
-from .table import Floats, Table
+from .table import LARGEST, Floats, Table
 from .units import FRAME, is_time, split_unit
 
 Column = str | int | None
@@ -105,39 +105,50 @@ class Columns:
         """Take the column that rises like a clock, if `needed` others are left for the values."""
         if len(self.free) <= needed:
             return None
-        values = self.table.values
         known = self.named(roles.KNOWN)
-        steps = {c: even_step(values[:, c]) for c in self.free[:50] if c not in known}
-        found = [c for c, step in steps.items() if step]
-        if dt is not None:
-            agree = [c for c in found if np.isclose(steps[c] or 0, dt, 0.01, 0)]
-            found = agree or [c for c in found if is_counter(values[:, c])]
-        elif not found:
-            found = [c for c in steps if _rises(values[:, c])]
-        from_zero = [c for c in found if values[0, c] == 0]
-        is_indexed = found[:1] == [0] and is_counter(values[:, 0]) and any(from_zero)
-        if is_indexed and len(self.free) > needed + 1:
-            self.take(found.pop(0))
-        # Clocks start at zero; a ramp of positions seldom does.
-        found = [c for c in found if c in from_zero] or found
+        values = {c: self._suspect(c) for c in self.free[:50] if c not in known}
+        steps = {c: step for c in values if (step := even_step(values[c]))}
+        if dt is None:
+            found = list(steps) or [c for c in values if _rises(values[c])]
+        else:
+            found = [c for c in steps if np.isclose(steps[c], dt, 0.01, 0)]
+            found = found or [c for c in steps if is_counter(values[c])]
+        from_zero = [c for c in found if values[c][0] == 0]
+        has_spare = len(self.free) > needed + 1
+        if has_spare and found[:1] == [0] and is_counter(values[0]) and set(from_zero) - {0}:
+            from_zero = [c for c in from_zero if c != self.take(0)]  # an index without a header
+            found = found[1:]
+        # Clocks start at zero, and a ramp of positions beside them anywhere.
+        if len(from_zero) == 1 and (from_zero[0] == found[0] or self.table.width > 2):
+            found = from_zero
         if len(found) > 1:
             raise self.ambiguous("several columns rise like a time", "--time", found)
         return self.take(found[0]) if found else None
 
+    def _suspect(self, column: int) -> Floats:
+        """The values of a column that may be the time. In a nameless one, text is a fault."""
+        if self.table.heading(column).name:
+            return np.clip(self.table.values[:, column], -LARGEST, LARGEST)
+        return self.table.numbers(column)[0]
+
 
 def _rises(values: Floats) -> bool:
     values = values[np.isfinite(values)]
-    return len(values) > 1 and bool((np.diff(values) >= 0).all() and values[-1] > values[0])
+    return len(values) > 1 and bool((values[1:] >= values[:-1]).all() and values[-1] > values[0])
 
 
 def even_step(values: Floats) -> float | None:
-    """The step of values that rise evenly, but for rounding and a few skipped rows."""
-    if len(values) < 2 or not np.isfinite(values).all() or not (np.diff(values) > 0).all():
+    """The step of values that rise evenly, but for rounding and a few faulty rows."""
+    values = values[np.isfinite(values)][:10_000]
+    if len(values) < 2:
         return None
-    grid = find_grid(values)
-    return grid.dt if grid and grid.ticks[-1] < 1.2 * len(values) else None
+    steps = np.diff(values)
+    if (steps > 0).all() and (grid := find_grid(values)) and grid.ticks[-1] < 1.2 * len(values):
+        return grid.dt
+    usual = float(np.median(steps))
+    return usual if np.mean(np.abs(steps - usual) < 0.1 * usual) >= 0.8 else None
 
 
 def is_counter(values: Floats) -> bool:
     """Whether `values` count rows from 0 or 1."""
-    return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+    return values[0] in (0, 1) and bool((values[1:] == values[:-1] + 1).all())

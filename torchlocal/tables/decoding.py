@@ -25,8 +25,13 @@ def decode(source: str, data: bytes) -> str:
             raise InputError(source, problem) from None
         # Digits are the same in every code page, so a wrong guess can only garble a name.
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    if _CONTROL.search(text, 0, 4096):
-        raise InputError(source, "it is not a table; save it as CSV, .xlsx, .npy, .npz or .pt.")
+    if control := _CONTROL.search(text, 0, 4096):
+        problem = (
+            f"it holds the control character {control[0]!r}, so it is damaged or not text; "
+            "save the table as CSV, .xlsx, .npy, .npz or .pt."
+        )
+        line = text.count("\n", 0, control.start()) + 1
+        raise InputError(source, problem, f"line {line}")
     # Python's csv module doubles the carriage return on Windows; DOS ends a file with Ctrl-Z.
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.replace("\ufeff", "").removesuffix("\x1a")

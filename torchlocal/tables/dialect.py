@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
+from . import roles
 from .cells import Notation, decimal_mark, is_numeric, plain
 from .errors import InputError, quoted
 
@@ -41,7 +42,7 @@ class Row(NamedTuple):
 
 def split(source: str, lines: list[str], first: int, separator: str) -> Iterator[Row]:
     """The rows in `lines`, which start at line `first`. Comments have no cells."""
-    lines = ["" if COMMENT.match(line) else line for line in lines]
+    lines = ["" if COMMENT.match(line) or line.isspace() else line for line in lines]
     if separator == SPACES:
         yield from (Row(n, split_line(line, SPACES)) for n, line in enumerate(lines, first))
         return
@@ -63,6 +64,8 @@ def split(source: str, lines: list[str], first: int, separator: str) -> Iterator
 
 def split_line(line: str, separator: str) -> list[str]:
     """The cells of a line taken alone."""
+    if separator == SPACES:
+        line = line.rstrip(",; ")  # left by a spreadsheet that took the line for one cell
     if '"' not in line and (separator != SPACES or line.isascii()):
         return line.split(None if separator == SPACES else separator)
     if separator == SPACES:  # a no-break space groups digits and separates nothing
@@ -78,29 +81,38 @@ def _holds_number(line: str, separator: str) -> bool:
 
 
 def find_separator(source: str, head: list[str], hints: Hints) -> str:
-    """The separator that leaves most digits inside numbers, on the last lines of `head`."""
+    """The separator for which the last lines of `head` vote, each with its digits."""
     lines = [line for line in head if line.strip(' \t,;"') and not COMMENT.match(line)]
-    sample = [line[:2000].strip(" ") for line in lines if re.search(r"\d", line)][-50:]
-    scores = {s: _score(sample, s) for s in (WHOLE_LINE, *SEPARATORS)}
-    best = max(scores, key=lambda separator: scores[separator])
+    votes: Counter[str] = Counter()
+    sample: list[str] = []
+    for line in reversed(lines):
+        separator, digits = _vote(line[:2000].strip(" "))
+        if digits:
+            votes[separator] += digits
+            sample.append(line)
+        if len(sample) == 50 or (len(sample) > 1 and not digits):
+            break
+    best = max(votes, key=votes.__getitem__, default=",")
     if best == "," and _is_one_column(source, lines, hints):
         return WHOLE_LINE
-    return best
+    return SPACES if best == "\t" and _is_aligned(sample) else best
 
 
-def _score(sample: list[str], separator: str) -> tuple[int, bool, bool]:
-    """Digits that land in numbers; whether rows of numbers are split; whether evenly."""
-    digits, widths = 0, []
-    for line in sample:
-        cells = split_line(line, separator)
-        numbers = "".join(filter(is_numeric, cells))
-        digits += sum(map(str.isdigit, numbers))
-        if numbers:
-            widths.append(len(cells))
-    is_split = 2 * sum(width > 1 for width in widths) > len(widths)
-    # Text that is aligned with tabs has runs of them, which separate no more than spaces do.
-    aligned = separator == "\t" and len(set(widths)) > 1 and any("\t\t" in s for s in sample)
-    return digits, is_split, is_split and not aligned
+def _vote(line: str) -> tuple[str, int]:
+    """The separator that leaves most digits of `line` inside numbers, and how many."""
+
+    def digits(separator: str) -> int:
+        return sum(map(str.isdigit, "".join(filter(is_numeric, split_line(line, separator)))))
+
+    options = [s for s in SEPARATORS if len(split_line(line, s)) > 1]
+    best = max([*options, WHOLE_LINE], key=digits)
+    return best, digits(best)
+
+
+def _is_aligned(lines: list[str]) -> bool:
+    """Whether runs of tabs only line the columns up, and so mark no empty cells."""
+    tabs = {line.strip().count("\t") for line in lines}
+    return len(tabs) > 1 and len({len(line.split()) for line in lines}) == 1
 
 
 def _is_one_column(source: str, lines: list[str], hints: Hints) -> bool:
@@ -111,13 +123,13 @@ def _is_one_column(source: str, lines: list[str], hints: Hints) -> bool:
         return False
     start = next(index for index, line in enumerate(lines) if _INTEGER_PAIR.fullmatch(plain(line)))
     names = split_line(lines[start - 1], ",") if start else []
-    if len(names) > 1:
+    if len(names) > 1 and roles.count_known(names):
         return False
     if hints.decimal or any(p[1] == "-0" or re.match(r"0\d|$|.*[eE]", p[2] or "") for p in pairs):
         return True
     steps = {int(after[1]) - int(before[1]) for before, after in pairwise(pairs)}
     is_counted = len(pairs) > 2 and len(steps) == 1 and min(steps) > 0
-    if is_counted and not hints.has_dt:
+    if len(names) > 1 or (is_counted and not hints.has_dt):
         return False
     if names and not is_counted:
         return True

@@ -5,14 +5,13 @@ from collections import Counter
 from dataclasses import dataclass
 
 from . import roles
-from .cells import is_gap, is_numeric
+from .cells import is_broken, is_gap, is_numeric
 from .dialect import COMMENT, SEPARATORS, SPACES, WHOLE_LINE, Row, split_line
 from .errors import InputError, counted
 from .table import Heading
 from .units import canonical, split_unit
 
 _SPACED_NAME = re.compile(r'"[^"]*"|[^\s(\[]*\s?[(\[][^()\[\]]*[)\]]|\S+(?: / \S+)?')
-_BROKEN_NUMBER = re.compile(r"(?=.*\d)[-+−.,\d ()eE]+|[-+]?inf(inity)?|#[A-Z/0]+[!?]", re.I)
 
 
 @dataclass(frozen=True)
@@ -82,10 +81,10 @@ def _first_data_row(rows: list[Row], numeric: tuple[int, ...], width: int, separ
 
     def is_damaged(row: Row) -> bool:
         cells = expected(row)
-        if all(is_numeric(c) or is_gap(c) or _BROKEN_NUMBER.fullmatch(c) for c in cells):
+        if all(is_numeric(c) or is_gap(c) or is_broken(c) for c in cells):
             return any(c.strip("-") for c in cells)
         fits = len(row.cells) == width if separator == SPACES else len(cells) == len(numeric)
-        is_name = roles.key(split_unit(row.cells[0])[0]) in roles.KNOWN  # as in 'time,0,1,2'
+        is_name = roles.count_known(row.cells[:1], roles.CLOCKS)  # as in 'time,0,1,2'
         return any(map(is_numeric, cells)) and (is_numeric(row.cells[0]) or (fits and not is_name))
 
     start = next(index for index, row in enumerate(rows) if is_sound(row))
@@ -93,6 +92,13 @@ def _first_data_row(rows: list[Row], numeric: tuple[int, ...], width: int, separ
         return start + 1
     while start and is_damaged(rows[start - 1]):
         start -= 1
+    # 'about 0.5' between the names and the numbers is neither a name nor a unit.
+    if (
+        start > 1
+        and roles.count_known(rows[start - 2].cells)
+        and not roles.count_known(rows[start - 1].cells)
+    ):
+        return start - any(re.search(r"(?<![\w^/])\d", cell) for cell in expected(rows[start - 1]))
     return start
 
 
@@ -131,11 +137,11 @@ def _names(line: str, separator: str, width: int) -> list[str]:
     spaced = [name.strip('" ') for name in _SPACED_NAME.findall(line[:100_000])]
     own = spaced if separator == SPACES else split_line(line, separator)
     others = [split_line(line, other) for other in SEPARATORS if other != SPACES]
-    others.append(re.split(r"\s{2,}", line.strip()))
+    others.append([name.strip('"') for name in re.split(r"\s{2,}", line.strip())])
     if separator == SPACES:
-        ways = [*others, own]
+        ways = [*others, own, line.split()]
     else:  # any title of the right length would pass for names between spaces
-        ways = [own, *others, *([spaced] if _known_names(spaced) else [])]
+        ways = [own, *others, *([spaced] if roles.count_known(spaced) else [])]
     return next((cells for cells in ways if filled(cells) == width), own)
 
 
@@ -146,7 +152,7 @@ def _header_rows(
     header: list[Row] = []
     for row in reversed(above):
         cells, count = row.cells, filled(row.cells)
-        if count == width - 1 > 1 and separator != "," and _known_names(cells) and not header:
+        if count == width - 1 > 1 and separator != "," and roles.count_known(cells) and not header:
             cells, count = ["", *cells], width  # R and pandas leave out the name of the index
         fits = count == width if separator == SPACES else count > numeric[-1]
         is_setting = bool(header) and any(map(is_numeric, cells))
@@ -173,10 +179,6 @@ def _check_commas(
         raise InputError(source, problem, f"line {rows[0].line}")
 
 
-def _known_names(cells: list[str]) -> int:
-    return sum(roles.key(split_unit(cell)[0]) in roles.KNOWN for cell in cells[:100])
-
-
 def _unit(cell: str) -> str | None:
     """The unit in a cell that holds nothing else: 's', '[nm]' or '(counts)'."""
     name, unit = split_unit(cell)
@@ -187,7 +189,7 @@ def _is_units(cells: list[str]) -> bool:
     """Whether a row holds units, allowing for some that we do not know."""
     units = [_unit(cell) for cell in cells[:100]]
     names = [cell for cell, unit in zip(cells, units, strict=False) if unit is None]
-    return any(units) and not _known_names(names) and 2 * len(names) <= len(units)
+    return any(units) and not roles.count_known(names) and 2 * len(names) <= len(units)
 
 
 def _headings(header: list[Row], width: int) -> tuple[Heading, ...]:
@@ -197,7 +199,7 @@ def _headings(header: list[Row], width: int) -> tuple[Heading, ...]:
     rows = [[cell.strip() for cell in row.cells] + [""] * width for row in header]
     unit_rows = [row for row in rows[1:] if _is_units(row[:width])]
     name_rows = [row for row in rows if row not in unit_rows] or rows
-    names = max(reversed(name_rows), key=_known_names)
+    names = max(reversed(name_rows), key=roles.count_known)
     headings = []
     for column in range(width):
         name, unit = split_unit(names[column])

@@ -1,5 +1,6 @@
 """The cells of a file, whatever its format, before any column is given a meaning."""
 
+import re
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -12,6 +13,8 @@ from .errors import InputError, listed, quoted
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Words = np.ndarray[Any, np.dtypes.StringDType]
+
+LARGEST = 1e37  # instruments write 9.9e37 or the largest float for a reading out of range
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,7 @@ class Table:
         """The columns that hold any number, quantity or clock time."""
         numeric = ~np.isnan(self.values).all(axis=0)
         for column, cells in self.words.items():
-            numeric[column] |= any(map(is_numeric, cells[self.word_rows(column)[:5]]))
+            numeric[column] |= any(map(_has_number, cells[self.word_rows(column)[:5]]))
         return [int(column) for column in np.flatnonzero(numeric)]
 
     def numbers(self, column: int) -> tuple[Floats, str]:
@@ -96,8 +99,8 @@ class Table:
                 values[rows], unit = self._seconds(rows, column), "s"
             else:
                 values[rows], unit = self._quantities(rows, column, unit, bare)
-        if (infinite := np.isinf(values)).any():
-            problem = "the value is infinite; correct it, or mark it as missing with NaN."
+        if (infinite := np.abs(values) > LARGEST).any():
+            problem = "the value is infinite or an overflow mark; correct it, or write NaN."
             raise self.error(problem, int(infinite.argmax()), column)
         return values, unit
 
@@ -144,3 +147,8 @@ class Table:
             fraction[index] = float(stamp[4].replace(",", "."))
         seconds = whole - whole.min() + fraction
         return np.round(seconds - seconds.min(), 9)
+
+
+def _has_number(cell: str) -> bool:
+    """Also '0.5,abc' counts, so that a damaged column is refused and not overlooked."""
+    return is_numeric(cell) or bool(re.match(r"[-+]?\d+[.,]\d", cell))

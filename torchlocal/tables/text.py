@@ -1,5 +1,6 @@
 """Read delimited text in blocks: NumPy's parser for clean ones, cell by cell for the others."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import limits
-from .cells import Notation, is_gap, is_numeric
+from .cells import Notation, is_broken, is_gap, is_numeric
 from .dialect import SPACES, Hints, Row, find_notation, find_separator, split
 from .errors import InputError, counted, quoted
 from .layout import Layout, filled, find_layout
@@ -28,6 +29,8 @@ class _Block(NamedTuple):
 def read_text(source: str, text: str, hints: Hints, separator: str | None = None) -> Table:
     """The table in `text`, whose dialect and header are found from its first lines."""
     head = _head(text)
+    if _is_quoted_whole(head):
+        return read_text(source, text.replace('"', ""), hints, separator)
     marks = max(sum(map(line.count, "\t;,|")) or len(line.split(None, 10**6)) for line in head)
     limits.check_size(source, marks, limits.MOST_TEXT_COLUMNS, "columns", "save it as .npy")
     separator = separator or find_separator(source, head, hints)
@@ -53,6 +56,13 @@ def _head(text: str) -> list[str]:
         lines.append(text[start:end])
         start = end + 1
     return lines
+
+
+def _is_quoted_whole(head: list[str]) -> bool:
+    """Whether each line is one quoted cell, as after a spreadsheet took the wrong separator."""
+    lines = [line for line in head if line][-5:]
+    is_quoted = all(re.fullmatch(r'"[^"]*"', line) for line in lines)
+    return is_quoted and not all(is_numeric(line[1:-1]) or is_gap(line[1:-1]) for line in lines)
 
 
 def _line_end(text: str, start: int) -> int:
@@ -135,7 +145,7 @@ class _Parser:
 
     def _is_data(self, row: Row) -> bool:
         cells = row.cells
-        if not any(map(_starts_a_number, cells)) and not any(map(is_numeric, cells)):
+        if not any(map(_starts_a_number, cells)) and not any(map(_is_meant_as_number, cells)):
             if not filled(cells):
                 return cells == [""] and self.layout.width == 1  # pandas writes a lone gap as ""
             if not all(map(is_gap, cells)) and row.line > self.layout.first:
@@ -177,6 +187,10 @@ class _Parser:
 
     def _quote(self, cells: list[str]) -> str:
         return quoted(self.separator.join(cells))
+
+
+def _is_meant_as_number(cell: str) -> bool:
+    return is_numeric(cell) or is_broken(cell)
 
 
 def _starts_a_number(cell: str) -> bool:

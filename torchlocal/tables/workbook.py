@@ -2,6 +2,7 @@
 
 import datetime
 import warnings
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from itertools import islice
@@ -36,19 +37,20 @@ def _choose(source: str, sheets: list[Any], name: str | None) -> Any:
     for sheet in sheets:
         sheet.reset_dimensions()  # some programs state a wrong size, which would cut the table
     if name is None:
-        found = list(filter(_has_numbers, sheets)) or sheets[:1]
+        found = [sheet for sheet in sheets if _rows_with(is_numeric, sheet) > 1]
+        found = found or [sheet for sheet in sheets if _rows_with(bool, sheet)] or sheets[:1]
     else:
         found = [sheet for sheet in sheets if sheet.title.casefold() == name.casefold()]
     if len(found) == 1:
         return found[0]
-    cause = "several sheets hold numbers" if name is None else f"no sheet is named {quoted(name)}"
+    cause = "several sheets hold data" if name is None else f"no sheet is named {quoted(name)}"
     titles = listed([quoted(sheet.title) for sheet in found or sheets])
     raise InputError(source, f"{cause}; choose from {titles} with --array NAME.")
 
 
-def _has_numbers(sheet: Any) -> bool:
+def _rows_with(test: Callable[[str], bool], sheet: Any) -> int:
     rows = islice(sheet.iter_rows(values_only=True), 200)
-    return sum(any(is_numeric(_cell(value)) for value in row[:100]) for row in rows) > 1
+    return sum(any(test(_cell(value)) for value in row[:100]) for row in rows)
 
 
 def _export(source: str, sheet: Any) -> str:
