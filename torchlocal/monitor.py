@@ -144,11 +144,11 @@ class Monitor:
             self.writer.flush()
 
     def _draw(self, rule: TrajectoryRule, history: History) -> None:
-        if self.writer:
-            zipper, axes = style.figure()
-            panels.zipper(axes, history, len(rule.system.protocol) * rule.interval)
-            for tag, picture in (plots.pictures(rule) | {"zipper": zipper}).items():
-                self.figure(tag, picture, history.trials)
+        # On every rank, since the mean of a split ensemble needs them all.
+        zipper, axes = style.figure()
+        panels.zipper(axes, history, len(rule.system.protocol) * rule.interval)
+        for tag, picture in (plots.pictures(rule) | {"zipper": zipper}).items():
+            self.figure(tag, picture, history.trials)
 
     def _pictures_due(self, trial: int) -> bool:
         if self.pictures_every is None:

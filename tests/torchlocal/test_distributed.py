@@ -27,7 +27,7 @@ def on_each_rank(rank, folder):
         sweep(final_loss, [0.1, -1])
     with Monitor(folder / str(rank), pictures_every=0) as monitor:
         final_loss(0.1, monitor=monitor, checkpoint=folder / str(rank) / "checkpoint.pt")
-    split_ensemble(2, checkpoint=folder / "split.pt")
+        split_ensemble(2, monitor=monitor, checkpoint=folder / "split.pt")
     torch.distributed.barrier()
     assert split_ensemble(4, checkpoint=folder / "split.pt") == split_ensemble(4)
     return results

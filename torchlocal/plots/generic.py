@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure

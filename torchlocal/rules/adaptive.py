@@ -18,7 +18,10 @@ FEWEST_ROWS_FOR_NOISE = 32
 
 
 class Responsive(Driven, Protocol):
-    """A system that knows, roughly, how one row of its protocol moves the next row of its state."""
+    """A system that knows, roughly, how one row of its protocol moves the next row of its state.
+
+    Used where present: `smoothing_time(target)`, the least smoothing that its own noise needs.
+    """
 
     def invert_response(self, target: Tensor, trial: Tensor) -> Tensor:
         """What to add to the protocol so that, to first order, `trial` becomes `target`."""
@@ -104,9 +107,15 @@ class AdaptiveRule(BackingOff):
         self.memory.update(self._heard)
 
     def _width(self, trial: Tensor) -> float:
-        """The smoothing width in rows. Notes the noise, which `advance` then remembers."""
+        """The smoothing width in rows."""
         if self.settings["smooth"] is not None:
             return float(self.settings["smooth"] / self.interval)
+        known = hasattr(self.system, "smoothing_time")
+        least: float = self.system.smoothing_time(self.target) / self.interval if known else 0.0
+        return max(least, self._width_for_noise(trial))
+
+    def _width_for_noise(self, trial: Tensor) -> float:
+        """The width that the measurement's noise calls for. `advance` remembers that noise."""
         noise = self.memory.get("noise", math.inf)
         if noise == 0 or len(trial) < FEWEST_ROWS_FOR_NOISE or trial.is_meta:
             return 0.0
