@@ -101,8 +101,13 @@ class Membrane(System):
         return self._limited(grid.filter(wanted, torch.where(response < 0, 1 / response, 0.0)))
 
     def distance(self, target: Tensor, trial: Tensor) -> Tensor:
-        """The loss of each row, `(steps + 1, *batch)`: the mean of `|q* − q|`, as in the paper."""
-        return (target - trial).abs().mean(self._grid.axes)
+        """The loss of each row, `(steps + 1, *batch)`: the mean of `|q* − q|`, as in the paper.
+
+        A difference of mean height counts separately, or it would hide any error of shape.
+        """
+        error, axes = target - trial, self._grid.axes
+        offset = error.mean(axes, keepdim=True)
+        return ((error - offset).abs() + offset.abs()).mean(axes)
 
     def as_trajectory(self, values: Any, name: str = "target") -> Tensor:
         heights = super().as_trajectory(values, name)

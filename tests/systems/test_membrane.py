@@ -136,13 +136,14 @@ def test_few_trials_suffice_even_with_a_wrong_model(truth, trials, dimensions, s
 
 
 def test_a_target_that_changes_the_mean_height_is_named_and_the_rest_is_learned():
-    membrane, rise = Membrane(16, 10, 0.05), torch.linspace(0, 0.01, 11)[:, None]
+    membrane, rise = Membrane(16, 10, 0.05), torch.linspace(0, 0.5, 11)[:, None]
     reachable = membrane.simulate(0.2 * course("ramp", 10, 1) * packet(1, 1.0))
-    with pytest.warns(UserWarning, match=r"mean height of target .* 0.01 in row 10"):
+    with pytest.warns(UserWarning, match=r"mean height of target .* 0.5 in row 10"):
         optimizer = optimizer_for(membrane, reachable + rise)
-    for _ in range(4):
-        optimizer.step(membrane)
+    history = train(membrane, optimizer, 8)
     assert_close(membrane(), reachable)
+    assert history.loss[0] == pytest.approx(0.25 + reachable.abs().mean())
+    assert "no protocol reaches" in history.report
 
 
 @pytest.mark.parametrize(
