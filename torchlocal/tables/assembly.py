@@ -1,6 +1,7 @@
 """From the chosen columns of a table to a series."""
 
 import math
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from .clock import Timeline
 from .columns import is_counter
 from .errors import InputError, listed
 from .series import Series
-from .table import Floats, Table
+from .table import Floats, Heading, Table
 from .units import FRAME, unit_factor
 
 
@@ -22,11 +23,15 @@ def assemble(
 ) -> Series:
     """The `chosen` columns, in order of the `clock`."""
     columns = [column for group in chosen.values() for column in group]
+    if not is_path:
+        table = _without_false_units(table, columns)
     values, unit = _values(table, columns)
     rows = np.arange(len(values))
     time_unit, is_timed = "", clock is not None or dt is not None
     if clock is None:
-        line = Timeline(table, rows * (dt or 1.0), values, rows, dt or 1.0)
+        line = Timeline(
+            table, np.multiply(rows, dt or 1.0, dtype=float), values, rows, float(dt or 1)
+        )
         if (np.diff(table.lines) > 1).any():
             row = int((np.diff(table.lines) > 1).argmax()) + 1
             line.notes.append(f"Closed up lines without numbers (first above {table.line(row)}).")
@@ -49,6 +54,18 @@ def assemble(
         time_unit,
         (_describe(table, taken), *table.notes, *line.notes),
     )
+
+
+def _without_false_units(table: Table, columns: list[int]) -> Table:
+    """Brackets that differ in kind, as in p(A) and p(B), are part of the names."""
+    units = [unit for column in columns if (unit := table.heading(column).unit)]
+    if all(unit_factor(unit, units[0]) for unit in units):
+        return table
+    headings = list(table.headings)
+    for column in columns:
+        name, unit, spellings = astuple(headings[column])
+        headings[column] = Heading(f"{name}({unit})" if unit else name, "", spellings)
+    return replace(table, headings=tuple(headings))
 
 
 def _values(table: Table, columns: list[int]) -> tuple[Floats, str]:
@@ -99,7 +116,7 @@ def _describe(table: Table, taken: dict[str, list[int]]) -> str:
             return (
                 f"{len(columns)} columns, {table.label(columns[0])} to {table.label(columns[-1])}"
             )
-        unit = table.heading(columns[0]).unit
+        unit = table.heading(columns[0]).unit  # the others are converted to it
         labels = listed([table.label(column) for column in columns])
         return f"column{'s' * (len(columns) > 1)} {labels}{f' ({unit})' * bool(unit)}"
 

@@ -1,5 +1,6 @@
 """What one cell of text holds: a number, a clock time, a gap or words."""
 
+import datetime
 import math
 import re
 import unicodedata
@@ -14,7 +15,9 @@ _BROKEN = re.compile(r"(?=.*\d)[-+−.,\d ()eE]+|[-+]?inf(inity)?|#[A-Z/0]+[!?]"
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,' ])\d{3}(?:\1\d{3})*(\.\d*)?")
 _SWAP_MARKS = str.maketrans(".,", ",.")
 _TYPOGRAPHY = str.maketrans("−–’", "--'")
-CLOCK_TIME = re.compile(r"(?:(\d{4}-\d\d-\d\d)[T ])?(\d+):(\d\d):(\d\d(?:[.,]\d+)?)(Z|[-+][\d:]+)?")
+CLOCK_TIME = re.compile(
+    r"(?:(\d{4}-\d\d-\d\d)[T ])?(?:(\d{1,6}):)?(\d\d?):(\d\d(?:[.,]\d+)?)(Z|[-+][\d:]+)?"
+)
 
 
 def plain(cell: str) -> str:
@@ -42,6 +45,18 @@ def split_quantity(cell: str) -> tuple[str, str] | None:
 def is_numeric(cell: str) -> bool:
     """Whether `cell` is a number, a quantity or a clock time in any notation."""
     return bool(split_quantity(cell) or CLOCK_TIME.fullmatch(cell.strip()))
+
+
+def clock_time(cell: str) -> tuple[float, float, str]:
+    """The seconds up to the minute and within it, and the form: dated or not, and in what zone."""
+    if not (stamp := CLOCK_TIME.fullmatch(cell)):
+        raise ValueError(f"{cell!r} is not a clock time")
+    date, hours, minutes, seconds, zone = stamp.groups("")
+    if not hours and seconds.isdigit():
+        raise ValueError(f"{cell!r} may be hours and minutes, or minutes and seconds")
+    day = datetime.date.fromisoformat(date).toordinal() if date else 0
+    whole = 60 * (60 * (24 * day + int(hours or 0)) + int(minutes))
+    return whole, float(seconds.replace(",", ".")), f"{bool(date)}{zone}"
 
 
 def is_broken(cell: str) -> bool:

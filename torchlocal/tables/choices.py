@@ -56,7 +56,29 @@ def found_plane(columns: Columns, given: dict[str, int]) -> tuple[int, int]:
     return across, up
 
 
-def leading_time(columns: Columns, width: int | None) -> int | None:
+def matrix_time(columns: Columns, width: int | None) -> int | None:
+    """The column of times among those of a matrix, of which a state may be called T."""
+    if any(_completes_sum(columns, column) for column in columns.named({"t"})):
+        return None
+    clock = columns.named_time()
+    return (
+        _leading_time(columns, width) if clock is None and not columns.table.field_shape else clock
+    )
+
+
+def _completes_sum(columns: Columns, column: int) -> bool | None:
+    """Whether the rows sum to 1 with `column` (True), without it (False), or neither way."""
+    values = np.clip(columns.table.values[:1000], -LARGEST, LARGEST)
+    excess = values[:, columns.free].sum(axis=1) - 1
+    misses = np.abs([excess, excess - values[:, column]])[:, ~np.isnan(excess)]
+    with_it, without = misses.max(axis=1, initial=0)
+    if min(with_it, without) > 0.02:
+        return None
+    # Tiny times change the sum by less than its rounding does.
+    return bool(without > 2 * with_it + 1e-15)
+
+
+def _leading_time(columns: Columns, width: int | None) -> int | None:
     """The first column of a matrix, if it is a time; probabilities and heights can rise too."""
     if len(columns.free) < 2 or len(columns.free) == width:
         return None
@@ -64,11 +86,10 @@ def leading_time(columns: Columns, width: int | None) -> int | None:
     if width is not None and len(columns.free) == width + 1:
         return columns.take(first)
     steps = np.diff(values[:, columns.free], axis=0)
-    totals = np.nansum(values[:, columns.free], axis=1)
-    if not (steps[:, 0] > 0).all() or np.allclose(totals, totals[0], 0.02, 0):
+    if not (steps[:, 0] > 0).all():
         return None
-    if np.allclose(totals - values[:, first], 1, 0.02, 0):
-        return columns.take(first)
+    if (is_value := _completes_sum(columns, first)) is not None:
+        return None if is_value else columns.take(first)
     rest = steps[:, 1:]
     is_alone = not ((rest > 0).all(axis=0) | (rest < 0).all(axis=0)).any()
     is_even = even_step(values[:, first]) is not None

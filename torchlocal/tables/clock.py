@@ -43,7 +43,7 @@ class Timeline:
 
     def drop_gaps(self) -> None:
         """Leave out the rows that lack a value, so that interpolation bridges them."""
-        missing = np.isnan(self.values).any(axis=1)
+        missing = np.asarray(np.isnan(self.values).any(axis=1))
         if missing.any():
             where = self._line(int(missing.argmax()))
             count = counted(int(missing.sum()), "row")

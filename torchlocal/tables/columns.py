@@ -110,6 +110,8 @@ class Columns:
         steps = {c: step for c in values if (step := even_step(values[c]))}
         if dt is None:
             found = list(steps) or [c for c in values if _rises(values[c])]
+            if len(found) > 1:  # a ramp that pauses or turns is no rival to a faultless clock
+                found = [c for c in found if c == 0 or (np.diff(values[c]) > 0).all()] or found
         else:
             found = [c for c in steps if np.isclose(steps[c], dt, 0.01, 0)]
             found = found or [c for c in steps if is_counter(values[c])]

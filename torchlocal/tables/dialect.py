@@ -20,6 +20,7 @@ WHOLE_LINE = "\x1f"  # the separator of a single column: one that no file holds
 COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])#*|%|//|```)")
 _SPACED_CELL = re.compile(r'"([^"]*)"|([^ \t]+)')
 _INTEGER_PAIR = re.compile(r"([-+]?\d+)(?:,(\d+(?:[eE][-+]?\d+)?))?")
+_DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+ \d+:[\d:.]+( [AP]M)?")
 _MARKED = re.compile(r"[.,]\d")
 
 
@@ -38,6 +39,14 @@ class Row(NamedTuple):
 
     line: int
     cells: list[str]
+
+
+def filled(cells: list[str]) -> int:
+    """The number of cells up to the last one that is not empty."""
+    count = len(cells)
+    while count and not cells[count - 1].strip():
+        count -= 1
+    return count
 
 
 def split(source: str, lines: list[str], first: int, separator: str) -> Iterator[Row]:
@@ -102,7 +111,10 @@ def _vote(line: str) -> tuple[str, int]:
     """The separator that leaves most digits of `line` inside numbers, and how many."""
 
     def digits(separator: str) -> int:
-        return sum(map(str.isdigit, "".join(filter(is_numeric, split_line(line, separator)))))
+        cells = [c for c in split_line(line, separator) if is_numeric(c) or _DATE.fullmatch(c)]
+        if separator == ",":  # '0,5 100,5' is two numbers, and no 5100
+            cells = [cell for cell in cells if not re.fullmatch(r"\d+( \d+)+", cell)]
+        return sum(map(str.isdigit, "".join(cells)))
 
     options = [s for s in SEPARATORS if len(split_line(line, s)) > 1]
     best = max([*options, WHOLE_LINE], key=digits)
@@ -111,13 +123,13 @@ def _vote(line: str) -> tuple[str, int]:
 
 def _is_aligned(lines: list[str]) -> bool:
     """Whether runs of tabs only line the columns up, and so mark no empty cells."""
-    tabs = {line.strip().count("\t") for line in lines}
+    tabs = {line.count("\t") for line in lines}
     return len(tabs) > 1 and len({len(line.split()) for line in lines}) == 1
 
 
 def _is_one_column(source: str, lines: list[str], hints: Hints) -> bool:
     """Whether lines like '12,5' are one number each rather than two integers."""
-    rows = [plain(line) for line in lines if _holds_number(line, ",")][-50:]
+    rows = [plain(line) for line in lines if _holds_number(line, ",")]
     pairs = [pair for row in rows if (pair := _INTEGER_PAIR.fullmatch(row))]
     if not hints.one_column or hints.decimal == "." or 2 * len(pairs) <= len(rows):
         return False

@@ -74,7 +74,8 @@ def fit(times: Floats, ticks: Floats) -> Grid:
     slope = centred @ elapsed / spread
     residual = elapsed - elapsed.mean() - slope * centred
     error = float(np.abs(residual).max() * span)
-    doubt = 3 * residual.std() / math.sqrt(spread) + 1e-12 * slope
+    ulp = np.spacing(np.abs(times[[0, -1]]).max()) / span
+    doubt = 3 * residual.std() / math.sqrt(spread) + (1e-11 + 4 * ulp) * slope
     dt = _simplest(float(slope * span), float(doubt * span))
     is_sure = times[0] == 0 or error <= EXACT * dt
     return Grid(float(times[0] if is_sure else times[0] - residual[0] * span), dt, ticks, error)

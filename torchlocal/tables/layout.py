@@ -1,4 +1,4 @@
-"""Where the numbers of a text file begin, and what the lines above them say."""
+"""Where the numbers of a text file begin."""
 
 import re
 from collections import Counter
@@ -6,12 +6,10 @@ from dataclasses import dataclass
 
 from . import roles
 from .cells import is_broken, is_gap, is_numeric
-from .dialect import COMMENT, SEPARATORS, SPACES, WHOLE_LINE, Row, split_line
+from .dialect import SPACES, Row, filled
 from .errors import InputError, counted
+from .header import check_commas, header_rows, headings_of, lines_above
 from .table import Heading
-from .units import canonical, split_unit
-
-_SPACED_NAME = re.compile(r'"[^"]*"|[^\s(\[]*\s?[(\[][^()\[\]]*[)\]]|\S+(?: / \S+)?')
 
 
 @dataclass(frozen=True)
@@ -25,30 +23,24 @@ class Layout:
     notes: tuple[str, ...]
 
 
-def filled(cells: list[str]) -> int:
-    """The number of cells up to the last one that is not empty."""
-    count = len(cells)
-    while count and not cells[count - 1].strip():
-        count -= 1
-    return count
-
-
 def find_layout(source: str, head: list[str], rows: list[Row], separator: str) -> Layout:
     """The layout of a file that begins with the lines `head`, split into non-empty `rows`."""
     numeric, typical = _typical_row(source, rows)
     start = _first_data_row(rows, numeric, filled(typical), separator)
     first, width = rows[start].line, filled(typical)
-    above = _lines_above(head, rows[:start], first, separator, width)
-    header = _header_rows(above, numeric, width, separator)
+    above = lines_above(head, rows[:start], first, separator, width)
+    header = header_rows(above, numeric, width, separator)
     if not header:
-        _check_commas(source, above, rows[start:], width, separator)
+        check_commas(source, above, rows[start:], width, separator)
     width = max(width, *(filled(row.cells) for row in header or rows[start : start + 1]))
     if not header and separator != ",":
         width = max(width, len(typical))
     skipped = sorted({row.line for row in rows[:start]} - {row.line for row in header})
     notes = [f"Skipped {counted(len(skipped), 'line')} of text above the table."] * bool(skipped)
+    if header and any(map(is_numeric, header[-1].cells)):
+        notes.append(f"Took the numbers in line {header[-1].line} as the names of the columns.")
     least = len(typical) if separator == SPACES else numeric[-1] + 1
-    return Layout(first, least, width, _headings(header, width), tuple(notes))
+    return Layout(first, least, width, headings_of(header, width), tuple(notes))
 
 
 def _typical_row(source: str, rows: list[Row]) -> tuple[tuple[int, ...], list[str]]:
@@ -70,142 +62,53 @@ def _typical_row(source: str, rows: list[Row]) -> tuple[tuple[int, ...], list[st
 
 def _first_data_row(rows: list[Row], numeric: tuple[int, ...], width: int, separator: str) -> int:
     """The first row that has numbers where the typical row has, or a damaged one just above."""
-
-    def expected(row: Row) -> list[str]:
-        return [row.cells[column].strip() for column in numeric if column < len(row.cells)]
-
-    def is_sound(row: Row) -> bool:
-        cells = expected(row)
-        is_whole = len(cells) == len(numeric) and any(map(is_numeric, cells))
-        return is_whole and all(is_numeric(cell) or is_gap(cell) for cell in cells)
-
-    def is_damaged(row: Row) -> bool:
-        cells = expected(row)
-        if all(is_numeric(c) or is_gap(c) or is_broken(c) for c in cells):
-            return any(c.strip("-") for c in cells)
-        fits = len(row.cells) == width if separator == SPACES else len(cells) == len(numeric)
-        is_name = roles.count_known(row.cells[:1], roles.CLOCKS)  # as in 'time,0,1,2'
-        return any(map(is_numeric, cells)) and (is_numeric(row.cells[0]) or (fits and not is_name))
-
-    start = next(index for index, row in enumerate(rows) if is_sound(row))
+    start = next(index for index, row in enumerate(rows) if _is_sound(row.cells, numeric))
     if _numbers_the_columns(rows[start:]):
         return start + 1
-    while start and is_damaged(rows[start - 1]):
+    while start:
+        cells = rows[start - 1].cells
+        fits = len(cells) == width if separator == SPACES else len(cells) > numeric[-1]
+        is_under_names = start > 1 and bool(roles.count_known(rows[start - 2].cells))
+        if not _is_damaged(cells, numeric, fits, is_under_names):
+            break
         start -= 1
-    # 'about 0.5' between the names and the numbers is neither a name nor a unit.
-    if (
-        start > 1
-        and roles.count_known(rows[start - 2].cells)
-        and not roles.count_known(rows[start - 1].cells)
-    ):
-        return start - any(re.search(r"(?<![\w^/])\d", cell) for cell in expected(rows[start - 1]))
     return start
 
 
+def _is_sound(cells: list[str], numeric: tuple[int, ...]) -> bool:
+    expected = [cells[column] for column in numeric if column < len(cells)]
+    is_whole = len(expected) == len(numeric) and any(map(is_numeric, expected))
+    return is_whole and all(is_numeric(cell) or is_gap(cell) for cell in expected)
+
+
+def _is_damaged(
+    cells: list[str], numeric: tuple[int, ...], fits: bool, is_under_names: bool
+) -> bool:
+    """Whether a row above the sound ones is meant as data, so that it must not be skipped."""
+    expected = [cells[column].strip() for column in numeric if column < len(cells)]
+    others = [cell for cell in expected if not (is_numeric(cell) or is_gap(cell))]
+    if all(map(is_broken, others)):
+        return any(cell.strip("-") for cell in expected)
+    if len(numeric) == 1 and is_under_names and not roles.count_known(cells):
+        return bool(re.search(r"\d[.,]\d|\s\d+$", expected[0]))  # 'about 0.5'
+    if not any(map(is_numeric, expected)) or roles.count_known(cells[:1], roles.CLOCKS):
+        return False  # names, or 'time,0,1,2'
+    is_setting = re.fullmatch(r"\D+[ :=]\D*", cells[0].strip())  # 'Frame rate,145'
+    return is_numeric(cells[0]) or (
+        fits and len(others) == 1 and (is_under_names or not is_setting)
+    )
+
+
 def _numbers_the_columns(rows: list[Row]) -> bool:
-    """Whether the first row is the header 0, 1, 2 that pandas gives to nameless columns."""
+    """Whether the first row is a header like the 0, 1, 2 that pandas gives to nameless columns."""
     cells = [cell.strip() for cell in rows[0].cells[: filled(rows[0].cells)]]
     has_index = not cells[0]
-    if len(rows) < 2 or cells[has_index:] != [str(n) for n in range(len(cells) - has_index)]:
+    first = int(len(cells) > 2 and cells[has_index] == "1")
+    counting = [str(first + n) for n in range(len(cells) - has_index)]
+    if len(rows) < 2 or cells[has_index:] != counting:
         return False
-    # A program that writes 3.0 further down would not have written the values 0 and 1 so.
-    below = (cell.strip() for row in rows[1:] for cell in row.cells[: len(cells)])
-    return has_index or len(cells) > 3 or any(re.fullmatch(r"-?\d+[.,]0", c) for c in below)
-
-
-def _lines_above(
-    head: list[str], rows: list[Row], first: int, separator: str, width: int
-) -> list[Row]:
-    """The lines above the numbers, comments included, split so as to match `width` if possible."""
-    parsed = {row.line: row for row in rows}
-    above = []
-    for number, line in enumerate(head[: first - 1], 1):
-        if comment := COMMENT.match(line):
-            above.append(Row(number, _names(line[comment.end() :], separator, width)))
-        elif number in parsed:
-            as_parsed = separator != SPACES and filled(parsed[number].cells) >= width
-            above.append(
-                parsed[number] if as_parsed else Row(number, _names(line, separator, width))
-            )
-    return [row for row in above if re.search(r"\w", "".join(row.cells))]
-
-
-def _names(line: str, separator: str, width: int) -> list[str]:
-    """A header that is written by hand need not use the separator of the numbers."""
-    if separator == WHOLE_LINE:
-        return [line.strip().strip('"')]
-    spaced = [name.strip('" ') for name in _SPACED_NAME.findall(line[:100_000])]
-    own = spaced if separator == SPACES else split_line(line, separator)
-    others = [split_line(line, other) for other in SEPARATORS if other != SPACES]
-    others.append([name.strip('"') for name in re.split(r"\s{2,}", line.strip())])
-    if separator == SPACES:
-        ways = [*others, own, line.split()]
-    else:  # any title of the right length would pass for names between spaces
-        ways = [own, *others, *([spaced] if roles.count_known(spaced) else [])]
-    return next((cells for cells in ways if filled(cells) == width), own)
-
-
-def _header_rows(
-    above: list[Row], numeric: tuple[int, ...], width: int, separator: str
-) -> list[Row]:
-    """The last block of lines that are as wide as the table, from the top down."""
-    header: list[Row] = []
-    for row in reversed(above):
-        cells, count = row.cells, filled(row.cells)
-        if count == width - 1 > 1 and separator != "," and roles.count_known(cells) and not header:
-            cells, count = ["", *cells], width  # R and pandas leave out the name of the index
-        fits = count == width if separator == SPACES else count > numeric[-1]
-        is_setting = bool(header) and any(map(is_numeric, cells))
-        if (fits and not is_setting) or (_is_units(cells) and separator != SPACES):
-            header.insert(0, Row(row.line, cells))
-            if width == 1 and not _is_units(cells):
-                break
-        elif header:
-            break
-    return header
-
-
-def _check_commas(
-    source: str, above: list[Row], rows: list[Row], width: int, separator: str
-) -> None:
-    """Refuse '0,5,1,25' under two names: its commas separate cells and mark decimals too."""
-    if separator != "," or not above or (names := filled(above[-1].cells)) < 2:
-        return
-    if not any("." in cell for row in rows for cell in row.cells):
-        problem = (
-            f"{width} cells stand under {names} names, as if commas marked decimals too; "
-            "save it with semicolons or decimal points, or name every column."
-        )
-        raise InputError(source, problem, f"line {rows[0].line}")
-
-
-def _unit(cell: str) -> str | None:
-    """The unit in a cell that holds nothing else: 's', '[nm]' or '(counts)'."""
-    name, unit = split_unit(cell)
-    return unit if is_gap(name) else canonical(cell) or None
-
-
-def _is_units(cells: list[str]) -> bool:
-    """Whether a row holds units, allowing for some that we do not know."""
-    units = [_unit(cell) for cell in cells[:100]]
-    names = [cell for cell, unit in zip(cells, units, strict=False) if unit is None]
-    return any(units) and not roles.count_known(names) and 2 * len(names) <= len(units)
-
-
-def _headings(header: list[Row], width: int) -> tuple[Heading, ...]:
-    """Names from the row that has most known ones, and units from there or from a row below."""
-    if not header:
-        return ()
-    rows = [[cell.strip() for cell in row.cells] + [""] * width for row in header]
-    unit_rows = [row for row in rows[1:] if _is_units(row[:width])]
-    name_rows = [row for row in rows if row not in unit_rows] or rows
-    names = max(reversed(name_rows), key=roles.count_known)
-    headings = []
-    for column in range(width):
-        name, unit = split_unit(names[column])
-        for row in unit_rows:
-            below = _unit(row[column])
-            unit = unit or (row[column] if below is None else below)
-        spellings = tuple(row[column] for row in name_rows)
-        headings.append(Heading(name, unit or canonical(name), spellings))
-    return tuple(headings)
+    # A program that writes every value with a decimal mark, even 3.0, has not written these.
+    below = [cell.strip() for row in rows[1:] for cell in row.cells[: len(cells)]]
+    is_marked = not any(cell.lstrip("-").isdigit() for cell in below)
+    is_proven = len(cells) > 3 or any(re.fullmatch(r"-?\d+[.,]0", cell) for cell in below)
+    return has_index or (is_marked and is_proven)

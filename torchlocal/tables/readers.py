@@ -8,7 +8,7 @@ import numpy as np
 
 from . import roles
 from .assembly import assemble
-from .choices import found_plane, found_position, found_time, given_time, is_none, leading_time
+from .choices import found_plane, found_position, found_time, given_time, is_none, matrix_time
 from .columns import Column, Columns
 from .dialect import Hints
 from .errors import InputError, counted
@@ -109,12 +109,12 @@ def read_matrix(
     clock = given_time(columns, time)
     columns.drop_index()
     if time is None:
-        clock = columns.named_time()
-        if clock is None and not table.field_shape:
-            clock = leading_time(columns, width)
+        clock = matrix_time(columns, width)
     for counter in columns.named(roles.FRAMES):
         columns.take(counter)
     if not columns.free:
+        for column in table.words.keys() - columns.taken:
+            table.numbers(column)  # names the first cell that is no number
         raise InputError(path, "it holds times but no values; add a column for each value.")
     # A column without numbers among the others is a fault, not a remark.
     span = range(columns.free[0], table.width if table.field_shape else columns.free[-1] + 1)

@@ -44,8 +44,8 @@ def resample(series: Series, times: ArrayLike, *, time_unit: str = "", unit: str
         is_unit_sure = bool(series.time_unit and time_unit)
         known = _aligned(series.source, known, times, is_unit_sure, notes)
         values = _at(times - times[0], known, values, notes)
-    units = {"unit": unit or series.unit, "time_unit": time_unit or series.time_unit}
-    return replace(series, values=values, times=times, dt=dt, notes=tuple(notes), **units)
+    series = replace(series, unit=unit or series.unit, time_unit=time_unit or series.time_unit)
+    return replace(series, values=values, times=times, dt=dt, notes=tuple(notes))
 
 
 def stretch(series: Series, rows: int) -> Floats:
@@ -91,7 +91,7 @@ def _aligned(source: str, known: Floats, times: Floats, is_sure: bool, notes: li
         )
         raise InputError(source, problem)
     if known[0] <= times[0] + slack and known[-1] >= times[-1] - slack:
-        elapsed = known - times[0]
+        elapsed: Floats = known - times[0]
     else:
         notes.append(f"Took its first time, {known[0]:g}, as the start of the run.")
         elapsed = known - known[0]
@@ -135,4 +135,5 @@ def _averaged(times: Floats, dt: float, known: Floats, values: Floats) -> Floats
     for end, inner in ((0, 1), (-1, -2)):
         slope = (means[end] - means[inner]) / (centres[end] - centres[inner])
         result[end] = means[end] + slope * (times[end] - centres[end])
-    return np.clip(result + offset, values.min(axis=0), values.max(axis=0))
+    result += offset
+    return np.clip(result, values.min(axis=0), values.max(axis=0), out=result)

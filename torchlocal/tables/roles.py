@@ -7,7 +7,7 @@ from .units import split_unit
 
 TIME = {"time", "t", "times", "timestamp", "elapsed", "elapsedtime", "positiont", "zeit", "temps"}
 FRAMES = {"frame", "frames", "framenumber", "frameno", "frameindex", "slice", "step", "timestep"}
-INDEX = {"", "index", "unnamed0", "row", "sample", "no"}
+INDEX = {"", "index", "unnamed0", "row", "sample"}
 TRACK = {"track", "trackid", "trackno", "tracknumber", "trajectory", "particle", "particleid"}
 IDENTITY = {"id", "label", "name", "cell", "object", "objectid", "defect", "bead"}
 POSITION = {"position", "pos", "bead", "beadposition", "target", "measured", "displacement"}

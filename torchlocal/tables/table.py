@@ -7,14 +7,19 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .cells import CLOCK_TIME, Notation, is_numeric, split_quantity
+from .cells import CLOCK_TIME, Notation, clock_time, is_numeric, split_quantity
 from .errors import InputError, listed, quoted
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
-Words = np.ndarray[Any, np.dtypes.StringDType]
+Words = NDArray[Any]
 
 LARGEST = 1e37  # instruments write 9.9e37 or the largest float for a reading out of range
+
+
+def as_words(cells: list[str]) -> Words:
+    """`cells` in an array that spends 16 bytes on a short one."""
+    return np.array(cells, np.dtypes.StringDType())
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,7 @@ class Table:
 
     def numeric_columns(self) -> list[int]:
         """The columns that hold any number, quantity or clock time."""
-        numeric = ~np.isnan(self.values).all(axis=0)
+        numeric = np.asarray(~np.isnan(self.values).all(axis=0))
         for column, cells in self.words.items():
             numeric[column] |= any(map(_has_number, cells[self.word_rows(column)[:5]]))
         return [int(column) for column in np.flatnonzero(numeric)]
@@ -132,21 +137,18 @@ class Table:
     def _seconds(self, rows: Indices, column: int) -> Floats:
         """Clock times as seconds since the earliest. A date goes with all of them or with none."""
         whole, fraction = np.empty(len(rows)), np.empty(len(rows))
-        first = CLOCK_TIME.fullmatch(self.words[column][rows[0]])
-        for index, row in enumerate(rows):
-            cell = self.words[column][row]
-            stamp = CLOCK_TIME.fullmatch(cell)
+        forms = set()
+        for index, cell in enumerate(self.words[column][rows]):
             try:
-                if not (first and stamp) or (not stamp[1], stamp[5]) != (not first[1], first[5]):
-                    raise ValueError(cell)
-                day = np.datetime64(stamp[1] or 0, "D").astype(np.int64)
+                whole[index], fraction[index], form = clock_time(cell)
+                forms.add(form)
             except ValueError:
-                problem = f"{quoted(cell)} is not a clock time like the first one; correct it."
-                raise self.error(problem, row, column) from None
-            whole[index] = 60 * (60 * (24 * day + float(stamp[2])) + int(stamp[3]))
-            fraction[index] = float(stamp[4].replace(",", "."))
-        seconds = whole - whole.min() + fraction
-        return np.round(seconds - seconds.min(), 9)
+                forms.clear()
+            if len(forms) != 1:
+                problem = f"{quoted(cell)} is not a time in the form of its column; write h:mm:ss."
+                raise self.error(problem, rows[index], column)
+        seconds: Floats = whole - whole.min() + fraction
+        return np.round(seconds - seconds.min(), 9, out=seconds)
 
 
 def _has_number(cell: str) -> bool:

@@ -1,5 +1,6 @@
-"""Read delimited text in blocks: NumPy's parser for clean ones, cell by cell for the others."""
+"""Read delimited text in blocks: NumPy's parser for clean ones, slower ways for the others."""
 
+import csv
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -10,10 +11,10 @@ import numpy as np
 
 from . import limits
 from .cells import Notation, is_broken, is_gap, is_numeric
-from .dialect import SPACES, Hints, Row, find_notation, find_separator, split
+from .dialect import COMMENT, SPACES, Hints, Row, filled, find_notation, find_separator, split
 from .errors import InputError, counted, quoted
-from .layout import Layout, filled, find_layout
-from .table import Floats, Indices, Table, Words
+from .layout import Layout, find_layout
+from .table import Floats, Indices, Table, Words, as_words
 
 _HEAD_LINES = 2000
 _HEAD_CHARACTERS = 500_000
@@ -82,7 +83,7 @@ def _blocks(text: str, line: int) -> Iterator[tuple[str, int]]:
 
 def _join(blocks: list[_Block]) -> _Block:
     def words(block: _Block, column: int) -> Words:
-        return block.words.get(column, np.zeros(len(block.lines), np.dtypes.StringDType()))
+        return block.words[column] if column in block.words else as_words([""] * len(block.lines))
 
     worded = {column for block in blocks for column in block.words}
     return _Block(
@@ -109,17 +110,23 @@ class _Parser:
         return [f"Skipped the text below the table, from line {line}: {self._quote(cells)}."]
 
     def block(self, text: str, first: int) -> _Block:
-        if self.footer is None and (values := self._clean(text)) is not None:
-            return _Block(values, np.arange(first, first + len(values)), {})
-        rows = list(
-            filter(self._is_data, split(self.source, text.split("\n"), first, self.separator))
-        )
-        width = self.layout.width
-        block = _Block(np.empty((len(rows), width)), np.array([r.line for r in rows], np.intp), {})
-        for column, cells in enumerate(zip(*map(self._cells, rows), strict=True)):
+        lines = text.split("\n")
+        numbers = first + np.flatnonzero(list(map(bool, lines)))
+        if self.footer is None and len(numbers):
+            kept = [line.removesuffix(self.separator) for line in lines if line]
+            if (values := self._clean(kept)) is not None:
+                return _Block(values, numbers, {})
+            if (block := self._regular(list(filter(None, lines)), numbers)) is not None:
+                return block
+        rows = list(filter(self._is_data, split(self.source, lines, first, self.separator)))
+        return self._parse(list(map(self._cells, rows)), np.array([r.line for r in rows], np.intp))
+
+    def _parse(self, rows: list[list[str]], numbers: Indices) -> _Block:
+        block = _Block(np.empty((len(rows), self.layout.width)), numbers, {})
+        for column, cells in enumerate(zip(*rows, strict=True)):
             block.values[:, column], words = self._column(cells)
             if any(words):
-                block.words[column] = np.array(words, np.dtypes.StringDType())
+                block.words[column] = as_words(words)
         return block
 
     def _pointed(self, text: str) -> str:
@@ -128,19 +135,28 @@ class _Parser:
             return "?"
         return text.replace(",", ".") if self.notation.mark == "," else text
 
-    def _clean(self, text: str) -> Floats | None:
-        """The values of a block that has a number in every cell and no empty line."""
-        if self.separator == self.notation.mark or not text.isascii() or not text.strip():
+    def _clean(self, lines: list[str]) -> Floats | None:
+        """The values of lines that have a number in every cell."""
+        text = "\n".join(lines)
+        if self.separator == self.notation.mark or not text.isascii() or not lines[0].strip():
             return None
         delimiter = None if self.separator == SPACES else self.separator
-        lines = [line.removesuffix(self.separator) for line in self._pointed(text).split("\n")]
         with suppress(ValueError):
-            if all(lines) and lines[0].count('"') % 2 == 0:
-                values = np.loadtxt(
-                    lines, delimiter=delimiter, comments=None, quotechar='"', ndmin=2
-                )
-                if values.shape == (len(lines), self.layout.width):
-                    return values
+            pointed = self._pointed(text).split("\n")
+            values = np.loadtxt(pointed, delimiter=delimiter, comments=None, quotechar='"', ndmin=2)
+            if values.shape == (len(lines), self.layout.width):
+                return values
+        return None
+
+    def _regular(self, lines: list[str], numbers: Indices) -> _Block | None:
+        """Lines with gaps or labels, if each has all its cells and a number among them."""
+        if any(map(COMMENT.match, lines)) or self.separator == SPACES:
+            return None
+        with suppress(csv.Error):
+            rows = list(csv.reader(lines, delimiter=self.separator, skipinitialspace=True))
+            if len(rows) == len(lines) and set(map(len, rows)) == {self.layout.width}:
+                block = self._parse(rows, numbers)
+                return None if np.isnan(block.values).all(axis=1).any() else block
         return None
 
     def _is_data(self, row: Row) -> bool:
@@ -181,7 +197,8 @@ class _Parser:
             pointed = self._pointed("\n".join(cells)).split("\n")
             if len(pointed) == len(cells):
                 return np.array(pointed, dtype=float), []
-        numbers = list(map(self.notation.number, cells))
+        distinct = {cell: self.notation.number(cell) for cell in set(cells)}
+        numbers = [distinct[cell] for cell in cells]
         words = [c.strip() if n is None else "" for c, n in zip(cells, numbers, strict=True)]
         return np.array(numbers, dtype=float), words
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from . import roles
 from .errors import InputError, listed, quoted
-from .table import Table
+from .table import Table, as_words
 
 
 def select_track(table: Table, track: str | int | None) -> tuple[Table, int | None, list[str]]:
@@ -19,7 +19,7 @@ def select_track(table: Table, track: str | int | None) -> tuple[Table, int | No
         )
         raise InputError(table.source, problem)
     numbers = table.values[:, column]
-    words = table.words.get(column, np.zeros(len(numbers), np.dtypes.StringDType()))
+    words = table.words[column] if column in table.words else as_words([""] * len(numbers))
     tracks = {f"{n:.15g}": n for n in np.unique(numbers[~np.isnan(numbers)])}
     labels = [*tracks, *(str(word) for word in np.unique(words[words != ""]))]
     if track is None and len(labels) > 1:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 FRAME = "frame"
 
@@ -27,6 +28,7 @@ _BRACKETED = re.compile(r"(.*?)[\s_]*[(\[{]([^()\[\]{}]*)[)\]}]")
 _SUFFIXED = re.compile(r"(.+?)(?: in |\s*[/,]\s*|[_ .])([^\s_/,.]+)")
 
 
+@lru_cache(maxsize=256)
 def canonical(unit: str) -> str:
     """The symbol of a known unit ('Microns' is 'µm'), or '' for any other text."""
     symbol = unicodedata.normalize("NFKC", unit).lower().replace("$", "").strip()

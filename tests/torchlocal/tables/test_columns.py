@@ -120,3 +120,26 @@ def test_rising_heights_need_a_word_on_the_time(saved, refusal):
 
 def test_an_empty_column_of_a_matrix_is_not_dropped(saved, refusal):
     assert "column 3 'B'" in refusal(saved("t,A,B,C\n0,1,,2\n1,2,,3\n"), read_matrix)
+
+
+@pytest.mark.parametrize("header", ["H,T", "NO,YES", "p(A),p(B)", "S,M"])
+def test_states_are_not_taken_for_times_indices_or_units(saved, header):
+    matrix = read_matrix(saved(f"{header}\n1,0\n0.75,0.25\n0.5,0.5\n"))
+    assert (matrix.names, matrix.unit, matrix.times) == (tuple(header.split(",")), "", None)
+
+
+@pytest.mark.parametrize("header", ["", "t A B"])
+def test_tiny_times_beside_probabilities(tmp_path, header):
+    np.savetxt(tmp_path / "p", np.c_[np.arange(4) * 1e-8, PROBABILITIES], header=header)
+    matrix = read_matrix(tmp_path / "p")
+    assert (matrix.values.tolist(), matrix.dt) == (PROBABILITIES.tolist(), 1e-8)
+
+
+@pytest.mark.parametrize(
+    "shape", [np.sin, np.square, np.sign, np.tanh, np.zeros_like, lambda t: t.clip(0, 4.5)]
+)
+@pytest.mark.parametrize("rows", [11, 501, 30_001])
+def test_smooth_targets_need_no_header(tmp_path, shape, rows):
+    times = np.linspace(0, 5, rows)
+    np.savetxt(tmp_path / "target", np.c_[times, shape(times)])
+    assert np.array_equal(read_trace(tmp_path / "target").values, shape(times))

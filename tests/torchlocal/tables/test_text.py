@@ -55,6 +55,10 @@ WITHOUT_UNITS = {
     "no header, an index": "0,0,0.5\n1,0.01,1234.5\n2,0.02,-2.125\n3,0.03,3\n",
     "pandas without names": ",0,1\n0,0.0,0.5\n1,0.01,1234.5\n2,0.02,-2.125\n3,0.03,3.0\n",
     "pandas without names or index": "0,1\n0.0,0.5\n0.01,1234.5\n0.02,-2.125\n0.03,3.0\n",
+    "a title of two words": f"Bead position\n{SPACED}",
+    "settings and no header": f"Frame rate,100\nGain:,2\n{BODY}",
+    "a second row of names": f"Time,Position\nRun 1,Run 1\n{BODY}",
+    "minutes and seconds": BODY.replace("0,", "0.00,").replace("0.0", "07:00.0"),
     "foreign names": f"Aika,Paikka\n{BODY}",
     "clock times": "23:59:59.96,0.5\n23:59:59.97,1234.5\n23:59:59.98,-2.125\n23:59:59.99,3\n",
     "dates": "time,x\n2024-12-31 23:59:59.98,0.5\n2024-12-31 23:59:59.99,1234.5\n"
@@ -92,6 +96,8 @@ def test_text_in_a_number_column_is_refused_at_its_line(saved, refusal, line, ce
         (CLEAN.replace("1234.5", "1,234.5"), "line 3"),
         (CLEAN.replace("1234.5", "1234.5 nm"), "line 3"),
         (CLEAN.replace("0.01,", '0.01,"') + "0.04,1\n", "line 3"),
+        (CLEAN.replace("0,0.5", "no data,0.5"), "line 2"),
+        ("time,x\n01/02/2024 10:00:00,1.5\n01/02/2024 10:00:01,2\n", "line 2, column 1"),
         (CLEAN + CLEAN, "line 6"),
         (CLEAN + "mean,2\n", "line 6"),
         (GERMAN.replace("-2,125", "-2.125"), "line 4"),
@@ -152,6 +158,18 @@ def test_one_column_or_two_integers(saved, refusal):
     assert read_trace(path, dt=1, decimal=",").values.tolist() == [1.5, 2.25, 0.5]
     assert read_path(path).values.tolist() == [[1, 5], [2, 25], [0, 5]]
     assert read_trace(saved("0,5\n1,25\n2,5\n")).values.tolist() == [5, 25, 5]
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("0,1 100,5\n0,2 200,5\n0,3 150,5\n", [100.5, 200.5, 150.5]),
+        ("0,1\n1,1.0\n2,0.5\n", [1, 1, 0.5]),
+        ("t\tx\ty\n0\t1\t\n1\t\t5\n2\t3\t\n", [1, 2, 3]),
+    ],
+)
+def test_near_misses_of_other_dialects(saved, text, values):
+    assert read_trace(saved(text), position=2).values.tolist() == values
 
 
 def test_skipped_text_is_reported(saved):
