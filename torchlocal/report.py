@@ -20,13 +20,16 @@ def report(
     kept = " The best protocol is kept." if on_best else ""
     if failure:
         return f"Learning failed in trial {history.trials}: {failure.rstrip('.')}. {outcome}.{kept}"
+    cause = rule.report()
     if reached <= (SOLVED if tolerance is None else tolerance) or history.trials == 0:
-        return f"{outcome}."
-    if history.loss[-1] > history.loss[0] and not on_best:
-        return f"{outcome}: the loss has grown. Lower lr, or use optimizer_for."
-    if _still_falling(history.loss, on_best):
-        return f"{outcome}, and still falling."
-    return f"{outcome}, and no longer falling.{kept} {_what_is_left(rule)}"
+        trend = "."
+    elif history.loss[-1] > history.loss[0] and not on_best:
+        trend = ": the loss has grown. Lower lr, or use optimizer_for."
+    elif _still_falling(history.loss, on_best):
+        trend = ", and still falling."
+    else:
+        trend, cause = f", and no longer falling.{kept}", cause or _what_is_left(rule)
+    return f"{outcome}{trend} {cause}".rstrip()
 
 
 def _still_falling(loss: list[float], quickly: bool) -> bool:

@@ -90,6 +90,10 @@ class TrajectoryRule(Rule):
         """Why learning cannot go on from the stored trial, if so. `train` then stops."""
         return None
 
+    def report(self) -> str:
+        """What the rule knows to keep the stored trial from its target, in plain words."""
+        return ""
+
     def project(self, protocol: Tensor) -> Tensor:
         """The allowed protocol nearest to `protocol`."""
         if self.settings["bounds"] is not None:
