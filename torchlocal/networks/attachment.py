@@ -12,6 +12,7 @@ from torch.utils.weak import WeakTensorKeyDictionary
 from torchlocal.networks import structures
 from torchlocal.networks.derivatives import Errors
 from torchlocal.networks.feedback import Feedback, layer_weights
+from torchlocal.networks.ledger import Ledger
 from torchlocal.networks.names import Names
 from torchlocal.networks.record import Value
 from torchlocal.networks.recorder import Recorder
@@ -71,24 +72,34 @@ class Attachment:
         """Run `forward` and return its result, with outputs that can take an error."""
         recorder = Recorder(self.names)
         ledger = recorder.ledger
-        for tensor in structures.find_tensors([*args, *kwargs.values()]):
-            if self.explicit and tensor in self.waiting:
-                ledger.bind(tensor, self.waiting[tensor].value)
-            elif not ledger.known(tensor):
-                ledger.admit(tensor, is_input=True)
+        self._admit(ledger, structures.find_tensors([*args, *kwargs.values()]))
         _thread.recording = True
         try:
             with recorder.running():
                 result = forward.__wrapped__(*args, **kwargs)
         finally:
             _thread.recording = False
-        values = {tensor: ledger.read(tensor) for tensor in structures.find_tensors(result)}
+        # What a module keeps of the pass, such as a state or a penalty, is an output too.
+        stored = [
+            slot for slot in structures.stored_tensors(forward.parts) if ledger.known(slot[2])
+        ]
+        tensors = structures.find_tensors(result) + [tensor for _, _, tensor in stored]
+        values = {tensor: ledger.read(tensor) for tensor in tensors}
         ledger.close()
         exits = {t: Exit(v, forward.module) for t, v in values.items() if v.learns and v.step}
         if not exits:
             return result
         fresh = dict(zip(exits, self._hand_over(exits, ledger.sources), strict=True))
+        for holder, name, tensor in stored:
+            holder[name] = fresh.get(tensor, tensor)
         return structures.map_tensors(lambda tensor: fresh.get(tensor, tensor), result)
+
+    def _admit(self, ledger: Ledger, inputs: list[Tensor]) -> None:
+        for tensor in inputs:
+            if self.explicit and tensor in self.waiting:
+                ledger.bind(tensor, self.waiting[tensor].value)
+            elif not ledger.known(tensor):
+                ledger.admit(tensor, is_input=True)
 
     def _hand_over(self, exits: dict[Tensor, Exit], sources: list[Value]) -> Sequence[Tensor]:
         # Aliases, since the record may keep an output and must not keep itself alive through it.
@@ -143,7 +154,7 @@ class _Forward:
     """Stands in a module's `forward`. Hooks could not clean up after a `KeyboardInterrupt`."""
 
     def __init__(self, attachment: Attachment, module: nn.Module) -> None:
-        self.attachment, self.module = attachment, module
+        self.attachment, self.module, self.parts = attachment, module, list(module.modules())
         self.__wrapped__ = module.forward
         self._own = "forward" in vars(module)
 
@@ -162,4 +173,7 @@ class _Forward:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy or a pickle of the model gets the plain forward, and needs no torchlocal to load.
-        return operator.getitem, ([self.__wrapped__], 0)
+        # The module is still empty when that is looked up, so its class supplies it.
+        if self._own:
+            return operator.getitem, ([self.__wrapped__], 0)
+        return getattr, (self.module, "forward")

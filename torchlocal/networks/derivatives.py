@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchlocal.networks.kernels import product
 from torchlocal.networks.record import RESULT, Step
 
 aten = torch.ops.aten
@@ -41,10 +42,17 @@ def _derivative(
 
 @_derivative(aten.linear.default, reads=(0, 1))
 def _linear(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
-    activity, weight = kept[0].conj(), kept[1].conj()
-    rows = error if error.ndim == 2 else error.reshape(-1, len(weight))
-    inputs = activity if error.ndim == 2 else activity.reshape(len(rows), weight.shape[1])
-    return error @ weight if wanted[0] else None, rows.T @ inputs if wanted[1] else None, error
+    activity, weight, rows = kept[0], kept[1], error
+    if error.is_complex():
+        activity, weight = activity.conj_physical(), weight.conj_physical()
+    if error.ndim != 2 or weight.ndim != 2:
+        activity, weight = (torch.atleast_2d(part).flatten(0, -2) for part in (activity, weight))
+        rows = error.reshape(len(activity), len(weight))
+    return (
+        product(rows, weight).view(step.inputs[0].shape) if wanted[0] else None,
+        product(rows.T, activity) if wanted[1] else None,
+        error,
+    )
 
 
 @_derivative(aten.mm.default, aten.bmm.default, reads=(0, 1))

@@ -9,12 +9,14 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchlocal.networks.feedback import Feedback
-from torchlocal.networks.record import ACTIVITY, Step, Value, steps_below
+from torchlocal.networks.record import ACTIVITY, WEIGHT, Step, Value
 
 _RESHAPES = ("view", "_unsafe_view", "squeeze", "unsqueeze", "squeeze_", "unsqueeze_")
+_TURNS = ("permute", "t", "transpose", "transpose_")
 
 
 class Digit(NamedTuple):
@@ -33,11 +35,16 @@ class Direct:
     """The errors of one feedback pass, ready to be projected onto any layer."""
 
     def __init__(
-        self, outputs: Sequence[Value], errors: Sequence[Tensor | None], feedback: Feedback
+        self,
+        outputs: Sequence[Value],
+        errors: Sequence[Tensor | None],
+        steps: list[Step],
+        feedback: Feedback,
     ) -> None:
         # A single number, such as a penalty, says nothing about any one sample.
         self._errors = {i: e for i, e in enumerate(errors) if e is not None and e.ndim}
-        self._outputs, self._feedback = outputs, feedback
+        self._outputs, self._steps, self._feedback = outputs, steps, feedback
+        self._rows_in_order = not any(step.name in _TURNS for step in steps)
         self._traces: dict[int, dict[Value, list[Digit]]] = {}
 
     def project(self, step: Step) -> Tensor:
@@ -51,51 +58,59 @@ class Direct:
         return sum(others, first)
 
     def _project(self, step: Step, output: int, error: Tensor) -> Tensor:
-        assert step.synapse
-        activity, weight = (step.inputs[place] for place in step.synapse)
-        units = _units(step)
-        digits = self._digits(step, output, error)
-        origins = [(digit.origin, digit.size) for digit in digits]
-        rows = _gather(error, origins)
-        matrix = self._feedback.projection(weight, output, (rows.shape[1], units[1]), rows)
-        return _spread(rows @ matrix, [*(digit[:2] for digit in digits), units], activity.shape)
-
-    def _digits(self, step: Step, output: int, error: Tensor) -> list[Digit]:
-        assert step.synapse
-        activity, (period, units) = step.inputs[step.synapse[0]], _units(step)
-        if period == 1 and activity.shape.numel() == len(error) * units:  # a row for each sample
-            return [Digit(units, len(error), math.prod(error.shape[1:]))]
-        if output not in self._traces:
-            self._traces[output] = _trace(self._outputs[output])
-        digits = _outside(self._traces[output].get(activity, []), period, units)
-        digits += _by_size(error.shape, activity.shape, [*digits, Digit(period, units, 0)])
-        if not digits and math.prod(error.shape[:-1]) > 1 and activity.shape.numel() > units:
+        activity, weight = step.factors
+        units, digits = _units(step), self._digits(step, output, error.shape)
+        if not digits and math.prod(error.shape[:-1]) > 1 and activity.role is WEIGHT:
+            error = error.sum(0)  # a learned input, which all samples share
+        elif not digits and math.prod(error.shape[:-1]) > 1:
             raise ValueError(
                 f'method="dfa" cannot tell which rows of an output {tuple(error.shape)} belong '
                 f'to which rows of a layer\'s input {tuple(activity.shape)}; use method="fa".'
             )
-        return digits
+        rows = _gather(error, [(digit.origin, digit.size) for digit in digits])
+        matrix = self._feedback.projection(weight, output, (rows.shape[1], units[1]), rows)
+        return _spread(rows @ matrix, [*(digit[:2] for digit in digits), units], activity.shape)
+
+    def _digits(self, step: Step, output: int, shape: torch.Size) -> list[Digit]:
+        """The axes of an output that tell apart the rows of a layer's input."""
+        activity, (period, units) = step.factors[0], _units(step)
+        count = activity.shape.numel()
+        if (
+            self._rows_in_order
+            and period == 1
+            and count == shape[0] * units
+            and activity.role is ACTIVITY
+        ):
+            return [Digit(units, shape[0], math.prod(shape[1:]))]  # a row for each sample
+        if count == units and activity.role is ACTIVITY:  # one row, for the whole output
+            return [Digit(units, 1, 1)]
+        if output not in self._traces:
+            self._traces[output] = _trace(self._outputs[output], self._steps)
+        digits = _outside(self._traces[output].get(activity, []), period, units)
+        if activity.role is WEIGHT:
+            return digits
+        return digits + _by_size(shape, activity.shape, [*digits, Digit(period, units, 0)])
 
 
 def _units(step: Step) -> tuple[int, int]:
     """The period and the number of the input units of a weight layer."""
     assert step.synapse
-    shape = step.inputs[step.synapse[0]].shape
-    if step.op.overloadpacket.__name__ == "convolution":
+    shape = step.factors[0].shape
+    if step.name == "convolution":
         return 1, math.prod(shape[1:])
     weight_first = step.synapse[1] < step.synapse[0] and len(shape) > 1
     return (shape[-1], shape[-2]) if weight_first else (1, shape[-1])
 
 
-def _trace(output: Value) -> dict[Value, list[Digit]]:
+def _trace(output: Value, steps: list[Step]) -> dict[Value, list[Digit]]:
     """Where the axes of `output` lie in each activity below it."""
     whole = Digit(1, output.shape.numel(), 1)
     found = {output: [digit for _, digit in _split([whole], output.shape)]}
     made = {output.step: [output]}
-    for step in steps_below([output]):
+    for step in steps:
         for result in made.get(step, []):
             for value in step.inputs:
-                if value.role is not ACTIVITY:
+                if not value.learns or (step.synapse and value is not step.factors[0]):
                     continue
                 digits = _carry(step, found[result], result.shape, value.shape)
                 if value not in found:
@@ -112,10 +127,9 @@ def _carry(
     step: Step, digits: list[Digit], after: Sequence[int], before: Sequence[int]
 ) -> list[Digit]:
     """The digits of a result shaped `after`, as they lie in an input shaped `before`."""
-    name = step.op.overloadpacket.__name__ if hasattr(step.op, "overloadpacket") else ""
-    if name in _RESHAPES:
+    if step.name in _RESHAPES:
         return digits
-    axes, carried = _axes(step, name, len(after), len(before)), []
+    axes, carried = _axes(step, len(after), len(before)), []
     for axis, digit in _split(digits, after):
         source = axes[axis]
         if 0 <= source < len(before) and before[source] == after[axis]:
@@ -124,12 +138,12 @@ def _carry(
     return _outside(carried, *_units(step)) if step.synapse else carried
 
 
-def _axes(step: Step, name: str, after: int, before: int) -> list[int]:
+def _axes(step: Step, after: int, before: int) -> list[int]:
     """For each axis of a step's result, the axis of the input that it continues."""
-    axes, named = list(range(after)), step.named() if name else {}
+    axes, name, named = list(range(after)), step.name, {} if step.is_custom else step.named()
     if name == "permute":
         return [axis % before for axis in named["dims"]]
-    if name in ("t", "transpose", "transpose_") and after > 1:
+    if name in _TURNS and after > 1:
         first, second = named.get("dim0", 0), named.get("dim1", 1)
         axes[first], axes[second] = axes[second], axes[first]
     elif name == "stack":

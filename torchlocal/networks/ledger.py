@@ -44,6 +44,8 @@ class Ledger:
 
     def admit(self, tensor: Tensor, *, is_input: bool = False) -> Value:
         """Give a value to a tensor that was made outside the pass."""
+        if nn.parameter.is_lazy(tensor):  # about to be given its shape
+            return Value(torch.empty(0), CONSTANT)
         learns, is_weight = tensor.requires_grad, isinstance(tensor, nn.Parameter)
         role = WEIGHT if is_weight else ACTIVITY if is_input or learns else CONSTANT
         value = Value(tensor, role, learns, source=tensor if learns or is_weight else None)

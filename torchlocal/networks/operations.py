@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torchlocal.networks.derivatives import DERIVATIVES
+from torchlocal.networks.kernels import FASTER
 from torchlocal.networks.record import ACTIVITY, CONSTANT, WEIGHT, Role, Value
 
 COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
@@ -30,6 +31,7 @@ class Operation(NamedTuple):
     """Facts about one of torch's operations, looked up once."""
 
     name: str
+    run: Callable[..., Any]
     composite: bool  # to be recorded as the operations that it is made of
     fused: bool  # may choose a kernel that hides its weights or its random draws
     marks_views: bool  # torch has already linked its results to their base
@@ -50,6 +52,7 @@ def describe(op: Any) -> Operation:
     dispatched = torch._C._dispatch_has_kernel(op.name())
     return Operation(
         name=name,
+        run=FASTER.get(op, op._op),
         composite=dispatched and has_kernel(COMPOSITE) and op not in DERIVATIVES,
         fused=name in _FUSED,
         marks_views=dispatched and has_kernel(VIEWS),
@@ -110,7 +113,7 @@ def _depth(weight: Value) -> int:
     """The number of steps from a parameter to `weight` that did more than move or cast it."""
     if weight.step is None:
         return 0
-    moves = getattr(weight.step.op, "is_view", False) or "copy" in str(weight.step.op)
+    moves = getattr(weight.step.op, "is_view", False) or "copy" in weight.step.name
     return (not moves) + max(_depth(value) for value in weight.step.inputs)
 
 

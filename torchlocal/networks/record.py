@@ -4,8 +4,9 @@ Links point only toward the inputs, so a record is freed with the last output th
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum
+from types import MethodType
 from typing import Any
 
 import torch
@@ -16,7 +17,13 @@ CONSTANT, WEIGHT, ACTIVITY = Role
 RESULT = -1  # the place of the result among what a step keeps
 
 _clock = itertools.count()
-_TENSOR = object()  # marks the place of a tensor among a step's arguments
+
+
+class _Place:
+    """Marks the place of a tensor among a step's arguments."""
+
+
+_PLACES = itertools.repeat(_Place())
 
 
 class Value:
@@ -78,15 +85,30 @@ class Step:
         synapse: tuple[int, int] | None = None,
     ) -> None:
         self.op, self.inputs, self.synapse = op, inputs, synapse
-        self.call = _replace(args, kwargs, _is_tensor, itertools.repeat(_TENSOR))
+        self.call = _replace(args, kwargs, Tensor, _PLACES)
         self.kept: list[Kept | None] | None = None
         self.shapes: list[torch.Size] = []
         self.random: tuple[torch.device, Tensor] | None = None  # state of the generator before it
         self.time = next(_clock)
 
+    @property
+    def is_custom(self) -> bool:
+        """Whether this is a user's `autograd.Function` rather than one of torch's operations."""
+        return isinstance(self.op, MethodType)
+
+    @property
+    def name(self) -> str:
+        return str((self.op.__self__ if self.is_custom else self.op.overloadpacket).__name__)
+
+    @property
+    def factors(self) -> tuple[Value, Value]:
+        """The activity and the weight of a weight layer."""
+        assert self.synapse
+        return self.inputs[self.synapse[0]], self.inputs[self.synapse[1]]
+
     def arguments(self, tensors: Sequence[Any]) -> tuple[list[Any], dict[str, Any]]:
         """The arguments of the call, with `tensors` in the places of its tensors."""
-        return _replace(*self.call, lambda item: item is _TENSOR, iter(tensors))
+        return _replace(*self.call, _Place, iter(tensors))
 
     def named(self, tensors: Sequence[Any] | None = None) -> dict[str, Any]:
         """The arguments by their names in the operation's schema, defaults included."""
@@ -122,33 +144,30 @@ def steps_below(outputs: Sequence[Value]) -> list[Step]:
     return sorted(found, key=lambda step: -step.time)
 
 
-def tensors_in(items: Sequence[Any]) -> list[Tensor]:
-    """The tensors among an operation's arguments or results, which nest one list deep."""
+def tensors_in(items: Iterable[Any]) -> list[Tensor]:
+    """The tensors among an operation's arguments, in order."""
     found = []
     for item in items:
         if isinstance(item, Tensor):
             found.append(item)
-        elif isinstance(item, (list, tuple)):
-            found += filter(_is_tensor, item)
+        elif type(item) is list:
+            found += tensors_in(item)
     return found
 
 
 def results_in(result: Any) -> list[Tensor]:
-    return [result] if isinstance(result, Tensor) else tensors_in([result])
-
-
-def _is_tensor(item: Any) -> bool:
-    return isinstance(item, Tensor)
+    return tensors_in(result if isinstance(result, tuple) else [result])
 
 
 def _replace(
-    args: Sequence[Any], kwargs: dict[str, Any], chosen: Callable[[Any], bool], new: Iterator[Any]
+    args: Sequence[Any], kwargs: dict[str, Any], kind: type, new: Iterator[Any]
 ) -> tuple[list[Any], dict[str, Any]]:
-    """The arguments with each `chosen` item replaced by the next of `new`."""
+    """The arguments with each item of one `kind` replaced by the next of `new`."""
 
-    def swap(item: Any) -> Any:
-        if isinstance(item, (list, tuple)) and any(map(chosen, item)):
-            return [next(new) if chosen(part) else part for part in item]
-        return next(new) if chosen(item) else item
+    def swap(items: Iterable[Any]) -> list[Any]:
+        return [
+            next(new) if isinstance(item, kind) else swap(item) if type(item) is list else item
+            for item in items
+        ]
 
-    return list(map(swap, args)), {name: swap(item) for name, item in kwargs.items()}
+    return swap(args), dict(zip(kwargs, swap(kwargs.values()), strict=True)) if kwargs else {}

@@ -66,7 +66,7 @@ class Recorder(TorchDispatchMode):
         inputs = list(map(self.ledger.read, tensors))
         if frame := functions.running_call():
             function = self._enter_function(frame, inputs)
-            result, _ = self._run(op, operation, args, kwargs)
+            result, _ = self._run(operation, args, kwargs)
             function.note(results_in(result))
             return result
         synapse = operations.find_synapse(operation, inputs)
@@ -75,7 +75,7 @@ class Recorder(TorchDispatchMode):
         if learns or role is WEIGHT:
             step = Step(op, args, kwargs, inputs, synapse)
             self._observe_inputs(step, operation, role, tensors)
-        result, written = self._run(op, operation, args, kwargs)
+        result, written = self._run(operation, args, kwargs)
         if role is not CONSTANT and (not written or torch.is_grad_enabled()):
             outputs = results_in(result) or written
             if step:
@@ -97,7 +97,7 @@ class Recorder(TorchDispatchMode):
                 return op._op_dk(COMPOSITE, *args, **kwargs)
 
     def _run(
-        self, op: Any, operation: Operation, args: Sequence[Any], kwargs: dict[str, Any]
+        self, operation: Operation, args: Sequence[Any], kwargs: dict[str, Any]
     ) -> tuple[Any, list[Tensor]]:
         """The result of the operation, and the tensors that it changed in place."""
         written = []
@@ -105,7 +105,7 @@ class Recorder(TorchDispatchMode):
             written += results_in(args[place] if place < len(args) else kwargs.get(name))
         for tensor in written:
             self.ledger.protect(tensor)
-        return op(*args, **kwargs), written
+        return operation.run(*args, **kwargs), written
 
     def _observe_inputs(
         self, step: Step, operation: Operation, role: Role, tensors: list[Tensor]

@@ -42,7 +42,7 @@ def rewound(state: tuple[torch.device, Tensor] | None) -> Iterator[None]:
 def run(step: Step, tensors: Sequence[Tensor]) -> list[Tensor]:
     """The outputs of `step` for the inputs `tensors`, which stay as they are."""
     # Batch norm moves its running statistics without saying so in its schema.
-    if is_custom(step) or step.op._schema.is_mutable or "batch_norm" in step.op.name():
+    if step.is_custom or step.op._schema.is_mutable or "batch_norm" in step.name:
         tensors = [tensor.clone() for tensor in tensors]
     args, kwargs = step.arguments(tensors)
     with rewound(step.random):
@@ -60,20 +60,15 @@ def pull_back(
         results = run(step, tensors)
         if len(results) != len(errors):
             raise NotImplementedError(
-                f"{step.op.__self__.__name__} returns {len(results)} tensors, and feedback can "
+                f"{step.name} returns {len(results)} tensors, and feedback can "
                 "follow an autograd.Function with one only; write a Function for each."
             )
         return [out for out, error in zip(results, errors, strict=True) if error is not None]
 
     varied = [tensor.detach() for tensor, want in zip(kept, wanted, strict=False) if want]
-    vjp: Any = _vjp_of_function if is_custom(step) else torch.func.vjp
+    vjp: Any = _vjp_of_function if step.is_custom else torch.func.vjp
     found = iter(vjp(outputs, *varied)[1]([error for error in errors if error is not None]))
     return [next(found) if want else None for want in wanted]
-
-
-def is_custom(step: Step) -> bool:
-    """Whether the step is a user's `autograd.Function` rather than one of torch's operations."""
-    return not hasattr(step.op, "_schema")
 
 
 def _vjp_of_function(function: Any, *inputs: Tensor) -> tuple[Any, Any]:

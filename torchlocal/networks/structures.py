@@ -2,11 +2,11 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import SimpleNamespace
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.utils import _pytree as pytree
 
@@ -48,3 +48,14 @@ def find_tensors(tree: Any) -> list[Tensor]:
         return [tensor for item in tree for tensor in find_tensors(item)]
     leaves, spec = pytree.tree_flatten(tree)
     return find_tensors(list(_fields(tree).values()) if spec.is_leaf() else leaves)
+
+
+def stored_tensors(modules: Iterable[nn.Module]) -> list[tuple[dict[str, Any], str, Tensor]]:
+    """The buffers and the plain tensor attributes of `modules`, each with its dict and key."""
+    return [
+        (holder, name, item)
+        for module in modules
+        for holder in (vars(module), module._buffers)
+        for name, item in holder.items()
+        if type(item) is Tensor
+    ]

@@ -11,8 +11,6 @@ from torchlocal.networks.direct import Direct
 from torchlocal.networks.feedback import Feedback
 from torchlocal.networks.record import ACTIVITY, WEIGHT, Step, Value, steps_below
 
-_LAYERS = (torch.ops.aten.linear.default, torch.ops.aten.convolution.default)
-
 
 def sweep(
     outputs: Sequence[Value], errors: Errors, feedback: Feedback, *, retain: bool = False
@@ -21,12 +19,13 @@ def sweep(
 
     Unless `retain` is set, each step frees its observables as soon as it has been passed.
     """
-    direct = Direct(outputs, errors, feedback) if feedback.method == "dfa" else None
+    steps = steps_below(outputs)
+    direct = Direct(outputs, errors, steps, feedback) if feedback.method == "dfa" else None
     arrived = _Arrivals()
     with torch.no_grad(), torch._C._DisableAutocast():
         for value, error in zip(outputs, errors, strict=True):
             arrived.add(value, error)
-        for step in steps_below(outputs):
+        for step in steps:
             if step not in arrived.steps:
                 continue
             passed = _pass(step, arrived.steps.pop(step), feedback, direct)
@@ -94,9 +93,14 @@ def _pass(step: Step, errors: Errors, feedback: Feedback, direct: Direct | None)
 
 
 def _refuse_computed_weight(step: Step, wanted: list[bool]) -> None:
-    if step.op in _LAYERS and wanted[0] and wanted[1] and step.inputs[1].role is ACTIVITY:
+    if (
+        step.name in ("linear", "convolution")
+        and wanted[0]
+        and wanted[1]
+        and step.inputs[1].role is ACTIVITY
+    ):
         raise NotImplementedError(
-            f"The weight {tuple(step.inputs[1].shape)} of a {step.op.overloadpacket.__name__} "
+            f"The weight {tuple(step.inputs[1].shape)} of a {step.name} "
             "depends on the input or was computed before the forward pass, so no fixed feedback "
             "can stand for it; compute it from parameters inside forward(), or write a product "
             "of two activities with matmul."

@@ -100,3 +100,17 @@ def test_sparse_embedding_and_sparse_adjacency():
         head=zoo.mlp(),
     )
     assert_equals_autograd(model, copy.deepcopy(model), torch.tensor([1, 3, 3, 0]))
+
+
+def test_a_state_or_a_penalty_that_a_module_keeps_passes_its_error():
+    def forward(m, x):
+        m.state = torch.tanh(m.cell(x) + m.state)
+        m.penalty = m.state.abs().mean()
+        return m.head(m.state)
+
+    model = zoo.Model(forward, cell=zoo.mlp(6, 6), head=zoo.mlp(), state=torch.zeros(4, 6))
+    reference, xs = copy.deepcopy(model), torch.randn(3, 4, 6)
+    FeedbackAlignment(model, 0.1, "exact")
+    for net in (model, reference):
+        sum(net(x).sum() + net.penalty for x in xs).backward()
+    torch.testing.assert_close(*([p.grad for p in net.parameters()] for net in (model, reference)))

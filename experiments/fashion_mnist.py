@@ -1,0 +1,77 @@
+"""Every method beside backpropagation on Fashion-MNIST, for an MLP and a small CNN.
+
+The data come from Debian's `dataset-fashion-mnist`, or from the folder of IDX files that the
+environment variable `FASHION_MNIST` names.
+"""
+
+import os
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from experiments import _idx
+from experiments._networks import BATCH, MODELS, optimizer_of, step
+from experiments.harness import Run
+from torchlocal import FeedbackAlignment, Monitor
+from torchlocal.plots import style
+
+METHODS = ("backpropagation", "exact", "fa", "dfa", "sign", "kolen-pollack")
+Data = tuple[Tensor, Tensor]
+
+
+def main(run: Run) -> None:
+    folder = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
+    data = [noise(), noise()] if run.quick else _idx.load(folder)
+    if data is None:
+        note = f"No IDX files in {folder}; install dataset-fashion-mnist, or set FASHION_MNIST."
+        print(f"  Skipped. {note}")
+        run.numbers(skipped=note)
+        return
+    (train, test), epochs = data, 1 if run.quick else 3
+    figure, panels = style.figure(1, len(MODELS), sharey=True)
+    for (name, build), axes in zip(MODELS.items(), panels, strict=True):
+        accuracies = {}
+        for method in METHODS:
+            torch.manual_seed(0)
+            model, monitor = build(), run.monitor(f"{name}-{method}")
+            losses = fit(model, method, train, epochs, monitor)
+            accuracies[method] = accuracy(model, test)
+            monitor.scalar("test_accuracy", accuracies[method], len(losses))
+            means = torch.stack([part.mean() for part in losses.chunk(24)])
+            label, line = f"{method}, {accuracies[method]:.1f}%", "--" if method == "exact" else "-"
+            axes.plot(
+                epochs * (torch.arange(len(means)) + 0.5) / len(means), means, line, label=label
+            )
+        axes.set(title=name, xlabel="epoch", ylim=(0, None if run.quick else 1.2))
+        axes.legend(title="test accuracy", frameon=False, fontsize="small", ncols=2)
+        run.numbers(**{f"{name}_accuracy": accuracies})
+    panels[0].set_ylabel("training loss")
+    run.figure("fashion_mnist", figure)
+
+
+def fit(model: nn.Module, method: str, data: Data, epochs: int, monitor: Monitor) -> Tensor:
+    """Train `model`, and return the loss of each step."""
+    optimizer, (images, labels) = optimizer_of(model, method), data
+    batches = [batch for _ in range(epochs) for batch in torch.randperm(len(images)).split(BATCH)]
+    losses = []
+    for count, batch in enumerate(batches):
+        losses.append(step(model, optimizer, images[batch], labels[batch]))
+        monitor.scalar("loss", losses[-1], count)
+        if count % 100 == 0 and isinstance(optimizer, FeedbackAlignment):
+            for layer, degrees in optimizer.alignment().items():
+                monitor.scalar(f"alignment/{layer}", degrees, count)
+    return torch.stack(losses)
+
+
+@torch.no_grad()
+def accuracy(model: nn.Module, data: Data) -> float:
+    """In percent."""
+    images, labels = data
+    guesses = torch.cat([model(batch).argmax(1) for batch in images.split(500)])
+    return 100 * int((guesses == labels).sum()) / len(labels)
+
+
+def noise() -> Data:
+    """Stands in for the images in a quick run."""
+    return torch.randn(2 * BATCH, 1, 28, 28), torch.randint(10, (2 * BATCH,))
