@@ -1,6 +1,7 @@
 """The probability density of a particle in any one-dimensional potential."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import torch
@@ -22,6 +23,7 @@ from systems.particles.inversion import Balance, Response
 from systems.particles.landscape import Landscape, Potential
 from systems.particles.observables import kl_divergence
 
+LOST = 1.0  # the KL divergence beyond which a trial says little about the target
 EDGE = 1e-2  # density in an outer cell, relative to the peak, at which the grid is too narrow
 
 
@@ -81,8 +83,11 @@ class FokkerPlanck(Cloud):
             )
 
     def evolve(self, protocol: Tensor) -> Tensor:
-        hops = self._hops(protocol, self.dt / self.substeps)
-        densities = hopping.march(hops, self._initial(), self.substeps)
+        spans = [self._initial()[None]]
+        for controls in protocol.split(hopping.rows_at_once(spans[0])):
+            hops = self._hops(controls, self.dt / self.substeps)
+            spans.append(hopping.march(hops, spans[-1][-1], self.substeps)[1:])
+        densities = torch.cat(spans)
         if not (self.walls or densities.is_meta):
             _warn_at_edge(densities.detach())
         return densities
@@ -128,14 +133,13 @@ class FokkerPlanck(Cloud):
         reach it matches the conjugate forces, as the least KL divergence does.
         """
         controls, target = self._flat(self.protocol), torch.cat([trial[:1], target[1:]])
-        rises = self._foresight(controls).diff().movedim(0, -1)
-        of_target, of_trial = self._balance(rises, target), self._balance(rises, trial)
-        response = Response(
-            of_trial, controls, self.fisher(trial[1:], controls).diagonal(0, -2, -1)
-        )
         # A wrong model sees other controls in the trial than it had. That error is taken to recur.
+        of_trial, response = self._linearise(trial, controls)
         seen = response.solve(of_trial, 0.0, controls, slacks=(1.0, 1.0))
-        return (response.solve(of_target, of_trial(seen), seen) - seen).view_as(self.protocol)
+        guess, lost = self._recentre(target[1:], trial[1:], controls)
+        of_target, response = self._linearise(target, torch.where(lost, guess, controls))
+        goal, first = torch.where(lost, 0.0, of_trial(seen)), torch.where(lost, guess, seen)
+        return (response.solve(of_target, goal, first) - seen).view_as(self.protocol)
 
     def histogram(self, samples: Any, name: str = "samples") -> Tensor:
         """The positions `(..., particles)` as probabilities `(..., cells)`."""
@@ -183,24 +187,38 @@ class FokkerPlanck(Cloud):
         forces = self._forces(density, controls)
         return forces - self.average(density, forces)[..., None, :]
 
-    def _foresight(self, controls: Tensor) -> Tensor:
-        """The conjugate forces to come over a whole run from each cell, `(C, rows, ..., cells)`."""
-        density = self.equilibrium(controls)
-        forces = self._fluctuations(density, controls)
-        spread = self.average(density, forces.square()).sqrt()[..., None, :]
-        forces = (forces / spread).nan_to_num(0.0, 0.0, 0.0)  # of one size, whatever their units
-        levels = hopping.factorise(self._hops(controls, self.steps * self.dt))
-        return hopping.expect(levels, forces.movedim(-1, 0))
+    def _recentre(self, target: Tensor, trial: Tensor, controls: Tensor) -> tuple[Tensor, Tensor]:
+        """Controls whose equilibrium has the target's mean, and the rows that need them.
 
-    def _balance(self, rises: Tensor, densities: Tensor) -> Balance:
-        """By how much controls would raise the observables more than each step did."""
+        Far from a trap of finite depth there is no force to tell which way it should move.
+        """
+        resting = self.equilibrium(controls)
+        forces = self._fluctuations(resting, controls)
+        pull = -self.average(resting, forces * self.grid[:, None])
+        direction = (pull / self.average(resting, forces.square())).nan_to_num(0.0, 0.0, 0.0)
+        shift = (target - resting) @ self.grid / (direction * pull).sum(-1)
+        guess = controls + shift[..., None] * direction
+        closer = kl_divergence(target, self.equilibrium(guess)) < kl_divergence(target, resting)
+        return guess, (closer & (kl_divergence(target, trial) > LOST))[..., None]
+
+    def _linearise(self, densities: Tensor, controls: Tensor) -> tuple[Balance, Response]:
+        """The balance of each step, in the observables of `controls`, and its response there."""
+        resting = self.equilibrium(controls)
+        forces = self._fluctuations(resting, controls)
+        information = self.average(resting, forces.square())
+        forces = (forces * information.rsqrt()[..., None, :]).nan_to_num(0.0, 0.0, 0.0)
+        horizon = hopping.factorise(self._hops(controls, self.steps * self.dt))
+        rises = hopping.expect(horizon, forces.movedim(-1, 0)).diff().movedim(0, -1)
         crossed = -densities.diff(dim=0).cumsum(-1)[..., :-1]
+        response = Response(partial(self._balance, rises, resting, 0.0), controls, information)
+        return partial(self._balance, rises, densities[1:], crossed), response
 
-        def balance(controls: Tensor) -> Tensor:
-            excess = hopping.flux(self._hops(controls, self.dt), densities[1:]) - crossed
-            return (rises * excess[..., None]).sum(-2)
-
-        return balance
+    def _balance(
+        self, rises: Tensor, after: Tensor, crossed: Tensor | float, controls: Tensor
+    ) -> Tensor:
+        """By how much `controls` would raise the observables more than each step did."""
+        excess = hopping.flux(self._hops(controls, self.dt), after) - crossed
+        return (rises * excess[..., None]).sum(-2)
 
 
 def _warn_at_edge(densities: Tensor) -> None:

@@ -13,7 +13,8 @@ Hops = tuple[Tensor, Tensor]
 Levels = list[Tensor]
 
 DENSE_CELLS = 512  # up to this size, an accelerator advances a row with one matrix product
-CHUNK = 2**24  # values in the operators that are built at once
+CACHED = 2**16  # values that a CPU takes at once, so that their temporaries stay in its cache
+STREAMED = 2**25  # and that an accelerator takes, so that its memory suffices
 
 
 def hop_rates(energy: Tensor, free: Tensor) -> Hops:
@@ -25,9 +26,9 @@ def hop_rates(energy: Tensor, free: Tensor) -> Hops:
     rise = energy.diff()
     # From |u|, so that nothing overflows; a series near zero, where the quotient is 0 / 0.
     size = rise.abs()
-    bounded = size.clamp(1e-3, 50.0)
-    series = 1 - size.clamp(max=1e-3) * (0.5 - size.clamp(max=1e-3) / 12)
-    uphill = torch.where(size < 1e-3, series, bounded / bounded.expm1() * (size < 50))
+    small, bounded = size.clamp(max=1e-3), size.clamp(1e-3, 40.0)
+    series = 1 - small * (0.5 - small / 12)
+    uphill = torch.where(size < 1e-3, series, bounded / bounded.expm1() * (size < 40))
     return free * (uphill + 0.5 * (size - rise)), free * (uphill + 0.5 * (size + rise))
 
 
@@ -35,6 +36,13 @@ def flux(hops: Hops, density: Tensor) -> Tensor:
     """The probability that crosses each face to the right in one step, `(..., cells − 1)`."""
     right, left = hops
     return right * density[..., :-1] - left * density[..., 1:]
+
+
+def rows_at_once(density: Tensor) -> int:
+    """For how many times the operators that advance `density` are built together."""
+    if density.is_cpu:
+        return max(1, CACHED // density.numel())
+    return max(1, STREAMED // (density.numel() * min(density.shape[-1], DENSE_CELLS)))
 
 
 def march(hops: Hops, initial: Tensor, substeps: int) -> Tensor:
@@ -59,14 +67,13 @@ def march_banded(hops: Hops, initial: Tensor, substeps: int) -> Tensor:
 
 
 def march_dense(hops: Hops, initial: Tensor, substeps: int) -> Tensor:
-    """`march` with each row's propagator as a matrix, built for many times at once."""
+    """`march` with each row's propagator as a matrix, built for all times at once."""
     identity = torch.eye(initial.shape[-1], dtype=initial.dtype, device=initial.device)
-    together = max(1, CHUNK // (initial.numel() * len(identity)))
+    right, left = (side[..., None, :] for side in hops)
+    propagators = advance(factorise((right, left)), identity)
     rows = [initial[..., None, :]]
-    for right, left in zip(*(side[..., None, :].split(together) for side in hops), strict=True):
-        propagators = advance(factorise((right, left)), identity)
-        for propagator in torch.linalg.matrix_power(propagators, substeps):
-            rows.append(rows[-1] @ propagator)
+    for propagator in torch.linalg.matrix_power(propagators, substeps):
+        rows.append(rows[-1] @ propagator)
     return _normalised(torch.stack(rows)[..., 0, :])
 
 

@@ -1,0 +1,49 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+from systems.particles import hopping
+
+
+def generator(hops):
+    right, left = hops
+    gains = torch.diag_embed(right, -1) + torch.diag_embed(left, 1)
+    return gains - torch.diag_embed(gains.sum(-2))
+
+
+@pytest.mark.parametrize("march", [hopping.march, hopping.march_banded, hopping.march_dense])
+@given(cells=st.integers(3, 20), substeps=st.integers(1, 3), free=st.floats(1e-3, 1e3))
+def test_every_path_solves_the_implicit_step(march, cells, substeps, free):
+    hops = hopping.hop_rates(3 * torch.randn(4, 2, cells, dtype=torch.float64), free)
+    rows = [torch.randn(2, cells, dtype=torch.float64).softmax(-1)]
+    for step in (torch.eye(cells) - generator(hops)).inverse().matrix_power(substeps):
+        rows.append((step @ rows[-1][..., None])[..., 0])
+    assert_close(march(hops, rows[0], substeps), torch.stack(rows))
+
+
+def test_expectation_is_the_adjoint_of_the_step(float64):
+    hops, values = hopping.hop_rates(torch.randn(11), 2.0), torch.randn(11)
+    expected = torch.linalg.solve(torch.eye(11) - generator(hops).T, values)
+    assert_close(hopping.expect(hopping.factorise(hops), values), expected)
+
+
+def test_threads_change_nothing():
+    hops, initial = hopping.hop_rates(torch.randn(6, 5, 30), 1.0), torch.full((5, 30), 1 / 30)
+    alone = hopping.march(hops, initial, 1)
+    torch.set_num_threads(2)
+    try:
+        assert torch.equal(hopping.march(hops, initial, 1), alone)
+    finally:
+        torch.set_num_threads(1)
+
+
+def test_rates_and_their_gradient_survive_any_rise():
+    rises = torch.tensor([0, 1e-30, 1e-3, 5, 39, 41, 100, 1e19])
+    energy = torch.stack([0 * rises, rises], -1).requires_grad_()
+    right, left = hopping.hop_rates(energy, 1.0)
+    assert_close(right[:5, 0], (left[:, 0] * torch.exp(-rises))[:5], rtol=1e-5, atol=0)
+    (gradient,) = torch.autograd.grad(right.sum(), energy)
+    assert gradient.isfinite().all()
+    assert gradient[:3, 1].tolist() == pytest.approx([-0.5] * 3, abs=1e-3)
