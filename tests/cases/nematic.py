@@ -1,6 +1,6 @@
-import torch
+import numpy as np
 
-from systems import ActiveNematic, BlackBox, defect_pair, tweezers
+from systems import ActiveNematic, Apparatus, BlackBox, defect_pair, tweezers
 from tests.cases import Case
 from torchlocal import DefectRule, FreeEnergyRule
 
@@ -16,11 +16,9 @@ def free_energy_rule(system, lr=100.0, **options):
     return FreeEnergyRule(system, target, lr, window=(0.0, 5.0), **options)
 
 
-def measure(box):
-    drift = box.protocol.detach()[:, 10, 5].cumsum(0)
-    y = 8.5 + 0.1 * torch.cat([drift.new_zeros(1), drift])
-    x = y.new_tensor([5.5, torch.nan, 5.5, 5.5])
-    box.observe(torch.stack([x, y], 1))
+def play(activity):
+    y = 8.5 + 0.1 * np.append(0.0, activity[:, 10, 5].cumsum())
+    return np.stack([[5.5, np.nan, 5.5, 5.5], y], 1)
 
 
 CASES = {
@@ -29,8 +27,8 @@ CASES = {
         nematic, lambda system, **options: DefectRule(system, PATH, bounds=(0, 12), **options)
     ),
     "measured-defect": Case(
-        lambda: BlackBox(3, 25.0, (16, 24), (2,), gaps=True),
+        lambda: Apparatus(play, BlackBox(3, 25.0, (16, 24), (2,), gaps=True)),
         lambda system, **options: DefectRule(system, PATH, **options),
-        measure,
+        needs_values=True,
     ),
 }

@@ -32,7 +32,7 @@ def activity(axes: Axes, values: Tensor, top: float, **style: Any) -> AxesImage:
     """`values` `(ny, nx)` as the background, on a scale from −`top` to `top`."""
     top = top or 1.0
     style = {"cmap": ACTIVITY, "vmin": -top, "vmax": top} | style
-    image = axes.imshow(values, origin="lower", interpolation="bicubic", **style)
+    image = axes.imshow(values.numpy(), origin="lower", interpolation="bicubic", **style)
     axes.set(xticks=[], yticks=[])
     axes.autoscale(False)
     axes.spines[:].set(visible=True, color="#c9ccd1")

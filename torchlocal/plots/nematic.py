@@ -4,20 +4,17 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
-from PIL import Image
-from scipy.spatial import KDTree
 from torch import Tensor
 
-from torchlocal import _checks
-from torchlocal.files import StrPath, atomic
 from torchlocal.plots import glyphs
 from torchlocal.plots.generic import pictures
-from torchlocal.plots.style import figure, pixels
+from torchlocal.plots.gif import save_gif as save_gif
+from torchlocal.plots.panels import lines
+from torchlocal.plots.style import TRIAL, figure, pixels
 from torchlocal.rules.defect import DefectRule
 from torchlocal.rules.free_energy import FreeEnergyRule
 from torchlocal.rules.paths import holds_fields
@@ -85,39 +82,11 @@ def frames(rule: NematicRule, most: int = 41) -> np.ndarray:
     return np.stack(movie)
 
 
-def save_gif(movie: np.ndarray, path: StrPath, *, seconds: float = 4.0) -> None:
-    """Write `movie` from `frames` as a looping GIF that lasts `seconds` and rests on its end."""
-    _checks.number("seconds", seconds, low=0.1)
-    images = _on_one_palette(movie)
-    durations = [1000 * seconds / len(images)] * (len(images) - 1) + [1200]
-    with atomic(path) as temporary:
-        images[0].save(
-            temporary, "GIF", save_all=True, append_images=images[1:], duration=durations, loop=0
-        )
-
-
-def _on_one_palette(movie: np.ndarray) -> list[Image.Image]:
-    """The frames in shared colours and undithered, so that what does not move costs nothing."""
-    samples = Image.fromarray(np.concatenate(movie[:: math.ceil(len(movie) / 4)]))
-    palette = np.reshape(samples.quantize(200, Image.Quantize.MAXCOVERAGE).getpalette(), (-1, 3))
-    palette[palette.sum(1).argmax()] = 255
-    # Pillow's own look-up rounds to six bits a channel, which turns the white page grey.
-    nearest, table, images = KDTree(palette), np.full((256, 256, 256), 255, np.uint8), []
-    for frame in movie:
-        colours = tuple(frame.transpose(2, 0, 1))
-        new = frame[table[colours] == 255]
-        table[tuple(new.T)] = nearest.query(new)[1]
-        images.append(Image.fromarray(table[colours]))
-        images[-1].putpalette(palette.ravel().tolist())
-    return images
-
-
 @pictures.register(DefectRule)
 @pictures.register(FreeEnergyRule)
 def _pictures(rule: NematicRule) -> dict[str, Figure]:
     picture, axes = figure()
-    misses = _first_member(rule, rule.misses())
-    axes.plot(rule.interval * torch.arange(len(misses)), misses)
+    lines(axes, _first_member(rule, rule.misses()), rule.interval, color=TRIAL)
     axes.set(xlabel="time", ylabel="distance from the target (cells)", ylim=(0, None))
     return {"protocol": still(rule), "trajectory": picture}
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlocal import _checks
-from torchlocal.rules import paths, sighting, tracks
+from torchlocal.rules import paths, propulsion, sighting, tracks
 from torchlocal.rules.backoff import BackingOff
 from torchlocal.rules.smoothing import smooth
 from torchlocal.rules.steering import spots
@@ -24,9 +24,10 @@ class DefectRule(BackingOff):
         u = e + lead · de/dt,    α ← α + lr · exp(−|d|²/2) · d·u,    d = (r − centre)/width
 
     where the centre lies midway between defect and path. Along the tail of a +½ defect, which
-    activity propels, a round spot takes the dipole's place. A trial that nucleates defects or
-    is much worse is rejected, and a shorter step is tried. Times are in the system's units and
-    lengths in cells, so the defaults hold for any `substeps` and `dt`.
+    activity propels, a round spot takes the dipole's place; the tail is read from the fields, or
+    fitted to measured positions. A trial that nucleates defects or is much worse is rejected, and
+    a shorter step is tried. Times are in the system's units and lengths in cells, so the defaults
+    hold for any `substeps` and `dt`.
 
     Args:
         system: an `ActiveNematic`, or any system whose protocol is an activity `(steps, ny, nx)`
@@ -40,8 +41,6 @@ class DefectRule(BackingOff):
         width: of the spot of activity.
         cap: the greatest length of u.
         window: a row learns only while the defect is this near to its path.
-        tail: for measured +½ defects, the angle of the tail, one for each path; NaN for a −½
-            defect. By default it is read from the system's fields, if it has any.
         periodic: whether opposite edges meet; by default, only if the system has fields.
         **options: `base`, the optimizer class that applies the update, and its arguments.
 
@@ -68,7 +67,6 @@ class DefectRule(BackingOff):
         width: float = 5.0,
         cap: float = 5.0,
         window: float = 6.0,
-        tail: Any = None,
         periodic: bool | None = None,
         **options: Any,
     ) -> None:
@@ -83,7 +81,6 @@ class DefectRule(BackingOff):
         }
         super().__init__(system, path, lr, settings, bounds=bounds, **options)
         start = paths.first_frame(self.system, self.target, window)
-        self._tail = paths.as_tails(tail, start, self.target)
         self._sighted: tuple[_Mark, sighting.Sighting] | None = None
         self._said: set[str] = set()
         if start is not None:
@@ -126,8 +123,9 @@ class DefectRule(BackingOff):
         near = torch.minimum(miss[:-1], miss[1:]).unsqueeze(-1) <= settings["window"]
         between = self.target - error / 2
         centre, shape = (between[:-1] + between[1:]) / 2, self.system.protocol.shape
-        push, tail = push * (near & present), found.tail[1:]
-        return -spots(centre, push, tail, settings["width"], shape, self.periodic)
+        return -spots(
+            centre, push * (near & present), self._tails(), settings["width"], shape, self.periodic
+        )
 
     def judge(self, merit: Tensor, direction: Tensor) -> dict[str, Tensor]:
         old, newborn = self.memory, self._sighting().newborn
@@ -147,6 +145,8 @@ class DefectRule(BackingOff):
     def advance(self) -> None:
         for kind, trouble in self._troubles().items():
             self._say_once(kind, trouble)
+        if self._sighting().tail is None:
+            self.memory.update(self._evidence())
         super().advance()
 
     def report(self) -> str:
@@ -161,6 +161,23 @@ class DefectRule(BackingOff):
                     "drive; allow more time."
                 )
         return " ".join(troubles.values())
+
+    def _tails(self) -> Tensor:
+        shown = self._sighting().tail
+        return propulsion.fitted_tails(self._evidence()["normal"]) if shown is None else shown[1:]
+
+    def _evidence(self) -> dict[str, Tensor]:
+        """What the measured trials so far, the stored one included, say about the tails."""
+        found, old = self._sighting(), self.memory
+        felt = propulsion.felt(
+            self.system.protocol.detach(), self.target - found.error, self.periodic
+        )
+        felt = felt.masked_fill(found.gone[1:, ..., None], math.nan)
+        change, width = felt - old.get("felt", felt), 2 * self.settings["smooth"] / self.interval
+        return {
+            "felt": felt,
+            "normal": propulsion.add_evidence(old.get("normal", 0.0), change, width),
+        }
 
     def _troubles(self) -> dict[str, str]:
         seen, path, interval = self._sighting(), self.target, self.interval
@@ -190,6 +207,6 @@ class DefectRule(BackingOff):
         """The stored trial against the path. It is tracked once, however often it is read."""
         trial, path = self.trial, self.target
         if self._sighted is None or not self._sighted[0].is_on(trial):
-            seen = sighting.sight(self.system, trial, path, self._tail.to(path), self.periodic)
+            seen = sighting.sight(self.system, trial, path, self.periodic)
             self._sighted = _Mark(trial), seen
         return self._sighted[1]

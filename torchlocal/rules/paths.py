@@ -71,25 +71,6 @@ def first_frame(system: Any, path: Tensor, window: float) -> Tracks | None:
     return found
 
 
-def tails(orientation: Tensor, charge: Tensor) -> Tensor:
-    """Unit vectors `(..., n, 2)` along the tails of +½ defects; zero for all others."""
-    vectors = torch.stack([orientation.cos(), orientation.sin()], -1)
-    return vectors.nan_to_num() * (charge > 0).unsqueeze(-1)
-
-
-def as_tails(angles: Any, start: Tracks | None, path: Tensor) -> Tensor:
-    """The tails to assume for measured defects: as the user says, or as in the initial field."""
-    if angles is None:
-        return tails(start.orientation[0], start.charge) if start else torch.zeros_like(path[0])
-    values = _tensor("tail", angles, path).reshape(-1)
-    if len(values) != path.shape[-2] or first(values.isinf()) is not None:
-        raise ValueError(
-            f"tail is {angles!r}; give an angle in radians for each of the {path.shape[-2]} "
-            "paths, and NaN for a −½ defect."
-        )
-    return tails(values, torch.ones_like(values))
-
-
 def _tensor(name: str, values: Any, like: Tensor) -> Tensor:
     try:
         if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):

@@ -22,18 +22,19 @@ class Sighting(NamedTuple):
     error: Tensor  # path minus position; gaps are filled in, and a lost defect stays where it was
     seen: Tensor
     gone: Tensor
-    tail: Tensor
+    tail: Tensor | None  # unit vectors, zero for a −½ defect; only fields show them
     newborn: Tensor
 
 
-def sight(system: Any, trial: Tensor, path: Tensor, tail: Tensor, periodic: bool) -> Sighting:
-    """Compare `trial`, fields or measured positions, with `path`. Fields bring their own `tail`."""
+def sight(system: Any, trial: Tensor, path: Tensor, periodic: bool) -> Sighting:
+    """Compare `trial`, fields or measured positions, with `path`."""
     if paths.holds_fields(system, trial):
         found = system.track_defects(trial, path[0])
         position, newborn, grace = found.position, found.newborn, 0
-        tail = paths.tails(found.orientation, found.charge)
+        tail = torch.stack([found.orientation.cos(), found.orientation.sin()], -1)
+        tail = tail.nan_to_num() * (found.charge > 0).unsqueeze(-1)
     else:
-        position = paths.as_positions(system, trial, path)
+        position, tail = paths.as_positions(system, trial, path), None
         newborn, grace = torch.full_like(path[..., 0, :], math.nan), DROPPED_FRAMES
     error = tracks.nearest_image(path - position, system.protocol) if periodic else path - position
     seen = ~error[..., 0].isnan()
@@ -41,7 +42,7 @@ def sight(system: Any, trial: Tensor, path: Tensor, tail: Tensor, periodic: bool
     gone = (tracks.row_numbers(seen) > last) & (last < len(path) - 1 - grace)
     onward = path - path.take_along_dim(last.unsqueeze(-1), 0)
     error = tracks.fill_gaps(error) + onward * gone.unsqueeze(-1)
-    return Sighting(error, seen, gone, tail.expand_as(error), newborn)
+    return Sighting(error, seen, gone, tail, newborn)
 
 
 def far_start(sighting: Sighting, path: Tensor, window: float) -> str | None:
@@ -61,7 +62,8 @@ def loss_of_defect(sighting: Sighting, path: Tensor, interval: float) -> str | N
         return None
     return (
         f"The defect at {where((path - sighting.error)[index])} annihilated or was lost by "
-        f"{when(index[0], interval)}; only the rows before that learn from this trial."
+        f"{when(index[0], interval)}; only the rows before that learn from this trial. "
+        "To keep its partner away, give that a path too."
     )
 
 

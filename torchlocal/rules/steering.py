@@ -23,8 +23,8 @@ def spots(
     """
     along = (push * tail).sum(-1, keepdim=True)
     across, height = push - along * tail, -DRAG / PROPULSION * along
-    even_x, odd_x = _profiles(centre[..., 0], shape[-1], width, periodic)
-    even_y, odd_y = _profiles(centre[..., 1], shape[-2], width, periodic)
+    even_x, odd_x = profiles(centre[..., 0], shape[-1], width, periodic)
+    even_y, odd_y = profiles(centre[..., 1], shape[-2], width, periodic)
     # The Gaussian factorises, so one product of thin matrices draws and adds up all the spots.
     of_y = torch.cat([even_y, across[..., 1:] * odd_y], -2)
     of_x = torch.cat([height * even_x + across[..., :1] * odd_x, even_x], -2)
@@ -37,7 +37,7 @@ def top_speed(charge: Tensor, low: Tensor, high: Tensor, friction: float) -> Ten
     return (2 * DRAG * (high - low) + propelled) / friction + DRIFT
 
 
-def _profiles(centre: Tensor, cells: int, width: float, periodic: bool) -> tuple[Tensor, Tensor]:
+def profiles(centre: Tensor, cells: int, width: float, periodic: bool) -> tuple[Tensor, Tensor]:
     """exp(−d²/2) and d·exp(−d²/2) along one axis, `(..., cells)`."""
     offset = torch.arange(cells, device=centre.device) - centre.unsqueeze(-1)
     images = centre.new_tensor([0.0, -cells] if periodic else [0.0])
