@@ -1,5 +1,7 @@
 """A Markov chain whose transition matrices are the protocol."""
 
+from itertools import accumulate
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -45,17 +47,15 @@ class MarkovChain(System):
         size = initial.shape[-1]
         super().__init__(steps, 1.0, (size, size), (size,), initial.shape[:-1])
         self.register_buffer("initial", initial)
-        generator = None if seed is None else torch.Generator().manual_seed(seed)
-        draws = 1 - torch.rand(self.protocol.shape, generator=generator, device="cpu")
+        draws = 1 - torch.rand(self.protocol.shape, generator=_generator(seed), device="cpu")
         self.protocol.detach().copy_(draws / draws.sum(-2, keepdim=True))
 
     def evolve(self, protocol: Tensor) -> Tensor:
-        states = [self.initial.unsqueeze(-1)]
-        if _scan_pays(protocol):
-            return matrix_scan(protocol, torch.zeros_like(protocol[..., :1]), states[0])[..., 0]
-        for matrix in protocol:
-            states.append(matrix @ states[-1])
-        return torch.stack(states)[..., 0]
+        states = _propagate(protocol, self.initial.unsqueeze(-1))[..., 0]
+        if states.requires_grad:
+            return states
+        totals = states.sum(-1, keepdim=True)
+        return states * (totals[0] / totals)  # or the columns' rounding adds up over time
 
     def invert_response(self, target: Tensor, trial: Tensor) -> Tensor:
         """The change of each `W(t)` that turns `trial` into `target`.
@@ -96,10 +96,18 @@ class MarkovChain(System):
         return f"states={self.state_shape[0]}, steps={self.steps}"
 
 
-def _scan_pays(matrices: Tensor) -> bool:
-    """A scan multiplies whole matrices, which on a CPU pays only for many small ones."""
+def _propagate(matrices: Tensor, initial: Tensor) -> Tensor:
+    # A scan multiplies whole matrices, which on a CPU pays only for many small ones.
     work = matrices[0].numel() * matrices.shape[-1]
-    return matrices.device.type != "cpu" or (len(matrices) > 64 and work < 30_000)
+    if matrices.device.type != "cpu" or (len(matrices) > 64 and work < 30_000):
+        return matrix_scan(matrices, torch.zeros_like(matrices[..., :1]), initial)
+    return torch.stack(list(accumulate(matrices, lambda p, w: w @ p, initial=initial)))
+
+
+def _generator(seed: Any) -> torch.Generator | None:
+    if seed is not None and not isinstance(seed, Integral):
+        raise ValueError(f"seed is {seed!r}; give a whole number, or None.")
+    return None if seed is None else torch.Generator().manual_seed(int(seed))
 
 
 def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -170,7 +170,7 @@ class Membrane(System):
 
 
 def _as_cells(shape: Any) -> tuple[int, ...]:
-    sides = tuple(shape) if isinstance(shape, Sequence) else (shape,)
+    sides = tuple(shape) if isinstance(shape, Iterable) else (shape,)
     cells = tuple(_checks.count("a side of shape", side) for side in sides)
     if len(cells) not in (1, 2) or math.prod(cells) < 2:
         raise ValueError(f"shape is {shape!r}; give n or (ny, nx), with at least two cells in all.")

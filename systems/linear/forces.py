@@ -89,7 +89,9 @@ class LinearForces(Trapped):
         return self.unpack(trajectory)[0]
 
     def evolve(self, protocol: Tensor) -> Tensor:
-        return dynamics.evolve(self.equilibrium(self.start), protocol, self._reach, self._beta)
+        # In float32, the decay of a short step rounds to nearly 1, and the equilibrium drifts.
+        inputs = self.equilibrium(self.start), protocol, self._reach, self._beta
+        return dynamics.evolve(*(values.double() for values in inputs)).to(protocol.dtype)
 
     def equilibrium(self, controls: Tensor) -> Tensor:
         """The Boltzmann state `m = a`, `C = (βK)⁻¹` for each row of `controls`."""

@@ -1,6 +1,5 @@
 """Two coupled springs whose rest positions and stiffness are both learned."""
 
-
 from systems import LinearForces
 from tests.cases import Case
 from torchlocal import ContrastiveDelta, optimizer_for

@@ -34,6 +34,11 @@ def test_gradient_matches_finite_differences(steps):
     assert torch.autograd.gradcheck(chain.simulate, chain.protocol, fast_mode=True)
 
 
+def test_rounded_columns_lose_no_probability_over_a_long_run():
+    thirds = torch.full((10_000, 3, 3), 0.3333)
+    assert_close(MarkovChain([1.0, 0, 0], 10_000).simulate(thirds)[-1], torch.ones(3) / 3)
+
+
 def test_a_seed_fixes_the_start_and_leaves_the_global_generator_alone():
     state = torch.get_rng_state()
     first, again, other = (MarkovChain([0.5, 0.5], 3, seed=seed).protocol for seed in (1, 1, 2))
@@ -138,5 +143,7 @@ def test_bad_initial_states_and_transposed_matrices_are_refused():
         MarkovChain([[0.5, 0.5], [1.0, 1.0]], 1)
     with pytest.raises(ValueError, match=r"initial has shape \(\)"):
         MarkovChain(1.0, 1)
+    with pytest.raises(ValueError, match="seed is 'a'"):
+        MarkovChain([1.0], 1, seed="a")
     with pytest.raises(ValueError, match=r"matrix 0, column 0 .* transpose"):
         MarkovChain([0.5, 0.5], 1).simulate([[[0.9, 0.1], [0.5, 0.5]]])

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlocal import _checks
+
 DISTORTIONS = ("error", "dynamics")
 
 
@@ -15,7 +17,9 @@ def draw(shape: torch.Size, seed: int | None) -> dict[str, Tensor]:
     `Bᵈ = AᵀA` and `Bᵉ = I + P CᵀC`, where `A` and `C` are uniform on [0, 1] and `P` subtracts the
     mean of each column. They are drawn on the CPU, so a seed means the same on every device.
     """
-    generator = None if seed is None else torch.Generator().manual_seed(seed)
+    generator = None
+    if seed is not None:
+        generator = torch.Generator().manual_seed(_checks.count("seed", seed, least=0))
     roots = torch.rand(2, *shape, generator=generator, dtype=torch.float64, device="cpu")
     dynamics, positive = roots.mT @ roots
     centred = _centre(positive)

@@ -94,6 +94,11 @@ def test_projection_gives_a_stiffness_that_can_be_run_and_keeps_a_good_one(seed,
     assert_close(system.project(good), good)
 
 
+def test_equilibrium_holds_over_many_short_steps_in_float32():
+    trajectory = springs(2, steps=5000, dt=1e-6)()
+    assert_close(trajectory[-1], trajectory[0], rtol=1e-6, atol=1e-7)
+
+
 def driven(name, size, steps, dt):
     """The settings of a system, and a protocol that moves it and changes its stiffness."""
     first, last = stiffness(size), 3 * stiffness(size)
