@@ -7,8 +7,8 @@ from .networks.alignment import FeedbackAlignment as FeedbackAlignment
 from .rules.adaptive import AdaptiveRule as AdaptiveRule
 from .rules.choose import optimizer_for as optimizer_for
 from .rules.contrastive import ContrastiveDelta as ContrastiveDelta
-from .rules.defect import DefectRule as DefectRule
-from .rules.free_energy import FreeEnergyRule as FreeEnergyRule
 from .rules.markov import MarkovRule as MarkovRule
+from .rules.nematic.defect import DefectRule as DefectRule
+from .rules.nematic.free_energy import FreeEnergyRule as FreeEnergyRule
 from .rules.trajectory import TrajectoryRule as TrajectoryRule
 from .training import train as train

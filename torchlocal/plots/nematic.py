@@ -15,9 +15,9 @@ from torchlocal.plots.generic import pictures
 from torchlocal.plots.gif import save_gif as save_gif
 from torchlocal.plots.panels import lines
 from torchlocal.plots.style import TRIAL, figure, pixels
-from torchlocal.rules.defect import DefectRule
-from torchlocal.rules.free_energy import FreeEnergyRule
-from torchlocal.rules.paths import holds_fields
+from torchlocal.rules.nematic.defect import DefectRule
+from torchlocal.rules.nematic.free_energy import FreeEnergyRule
+from torchlocal.rules.nematic.paths import holds_fields
 
 NematicRule = DefectRule | FreeEnergyRule
 

@@ -31,7 +31,7 @@ def optimizer_for(system: Any, target: Any, **options: Any) -> BackingOff:
         1
     """
     if _has_defects(system):
-        from torchlocal.rules.defect import DefectRule
+        from torchlocal.rules.nematic.defect import DefectRule
 
         return DefectRule(system, target, **options)
     if hasattr(system, "invert_response"):

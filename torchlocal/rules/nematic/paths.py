@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlocal.rules.tracks import Tracks, first, nearest_image, where
+from torchlocal.rules.nematic.tracks import Tracks, first, nearest_image, where
 
 
 def holds_fields(system: Any, rows: Tensor) -> bool:
@@ -69,6 +69,16 @@ def first_frame(system: Any, path: Tensor, window: float) -> Tracks | None:
             f"; start at the nearest, {where(found.position[0][far])}."
         )
     return found
+
+
+def as_charges(values: Any, start: Tracks | None, path: Tensor) -> Tensor:
+    """The charge on each path: as the user says, or as in the initial field, or else 0."""
+    if values is None:
+        return torch.zeros_like(path[0, ..., 0]) if start is None else start.charge
+    charge = _tensor("charge", values, path).reshape(-1)
+    if len(charge) not in (1, path.shape[-2]) or first(charge.abs() != 0.5) is not None:
+        raise ValueError(f"charge is {values!r}; give -0.5 or 0.5, once or for each path.")
+    return charge
 
 
 def _tensor(name: str, values: Any, like: Tensor) -> Tensor:

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchlocal import _checks
-from torchlocal.rules import paths, propulsion, sighting, tracks
 from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.nematic import paths, propulsion, sighting, tracks
+from torchlocal.rules.nematic.steering import spots
 from torchlocal.rules.smoothing import smooth
-from torchlocal.rules.steering import spots
 from torchlocal.rules.trajectory import Driven, _Mark
 
 TOLERATED_RISE = 2.0  # early rows converge first, while the late ones may briefly get worse
@@ -41,6 +41,8 @@ class DefectRule(BackingOff):
         width: of the spot of activity.
         cap: the greatest length of u.
         window: a row learns only while the defect is this near to its path.
+        charge: of measured defects, once or for each path. By default it is read from the
+            system's initial field, if there is one, or guessed from how they move.
         periodic: whether opposite edges meet; by default, only if the system has fields.
         **options: `base`, the optimizer class that applies the update, and its arguments.
 
@@ -67,6 +69,7 @@ class DefectRule(BackingOff):
         width: float = 5.0,
         cap: float = 5.0,
         window: float = 6.0,
+        charge: Any = None,
         periodic: bool | None = None,
         **options: Any,
     ) -> None:
@@ -81,6 +84,7 @@ class DefectRule(BackingOff):
         }
         super().__init__(system, path, lr, settings, bounds=bounds, **options)
         start = paths.first_frame(self.system, self.target, window)
+        self._charge = paths.as_charges(charge, start, self.target)
         self._sighted: tuple[_Mark, sighting.Sighting] | None = None
         self._said: set[str] = set()
         if start is not None:
@@ -164,7 +168,9 @@ class DefectRule(BackingOff):
 
     def _tails(self) -> Tensor:
         shown = self._sighting().tail
-        return propulsion.fitted_tails(self._evidence()["normal"]) if shown is None else shown[1:]
+        if shown is not None:
+            return shown[1:]
+        return propulsion.fitted_tails(self._evidence()["normal"], self._charge.to(self.target))
 
     def _evidence(self) -> dict[str, Tensor]:
         """What the measured trials so far, the stored one included, say about the tails."""

@@ -11,11 +11,11 @@ next to none. One least-squares fit over rows and trials gives b and m for each 
 import torch
 from torch import Tensor
 
+from torchlocal.rules.nematic.steering import profiles
 from torchlocal.rules.smoothing import smooth
-from torchlocal.rules.steering import profiles
 
 CORE = 2.0  # cells over which a defect feels the activity
-PROPELLED = 0.25  # |b/m| per cell is about 0.7 for a +½ defect and 0.1 for a −½ defect
+PROPELLED = 0.35  # |b/m| per cell is about 0.7 for a +½ defect, and below 0.3 for a −½ defect
 RIDGE = 0.025  # a prior of b = 0, which holds until Δα and Δ∇α can be told apart
 
 
@@ -39,10 +39,15 @@ def add_evidence(normal: Tensor | float, change: Tensor, width: float) -> Tensor
     return normal + (equations[..., :3].mT @ equations).sum(0)
 
 
-def fitted_tails(normal: Tensor) -> Tensor:
-    """Unit vectors `(..., n, 2)` along the tails of the propelled defects; zero for the others."""
+def fitted_tails(normal: Tensor, charge: Tensor) -> Tensor:
+    """Unit vectors `(..., n, 2)` along the tails of the +½ defects; zero for the others.
+
+    Where `charge` `(..., n)` is 0, unknown, the fit decides that too.
+    """
     prior = RIDGE * normal[..., 2:, 2:3] * normal.new_tensor([1.0, 1.0, 0.0]).diag()
     fit = torch.linalg.solve_ex(normal[..., :3] + prior, normal[..., 3]).result
     propulsion, drag = fit[..., :2], fit[..., 2:]
     strength = propulsion.norm(dim=-1, keepdim=True)
-    return torch.where(strength > PROPELLED * drag.abs(), -propulsion / strength, 0.0).nan_to_num()
+    charge = charge.unsqueeze(-1)
+    propelled = torch.where(charge == 0, strength > PROPELLED * drag.abs(), charge > 0)
+    return (-propulsion / strength * propelled).nan_to_num(0.0, 0.0, 0.0)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlocal import _checks
-from torchlocal.rules.tracks import Nematic, Tracks, nearest_image, nucleation
+from torchlocal.rules.nematic.tracks import Nematic, Tracks, nearest_image, nucleation
 from torchlocal.rules.trajectory import TrajectoryRule, _Mark
 
 

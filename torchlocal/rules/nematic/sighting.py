@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlocal.rules import paths, tracks
-from torchlocal.rules.steering import top_speed
-from torchlocal.rules.tracks import first, when, where
+from torchlocal.rules.nematic import paths, tracks
+from torchlocal.rules.nematic.steering import top_speed
+from torchlocal.rules.nematic.tracks import first, when, where
 
 DROPPED_FRAMES = 3  # a measured track that ends more rows early than this has lost its defect
 LAGGING = 0.5  # cells

@@ -1,0 +1,1 @@
+"""Rules that learn the activity of a nematic."""
