@@ -60,9 +60,11 @@ class Direct:
     def _project(self, step: Step, output: int, error: Tensor) -> Tensor:
         activity, weight = step.factors
         units, digits = _units(step), self._digits(step, output, error.shape)
-        if not digits and math.prod(error.shape[:-1]) > 1 and activity.role is WEIGHT:
+        has_samples = error.ndim > 1 and len(error) > 1
+        sample = math.prod(error.shape[1:])
+        if has_samples and activity.role is WEIGHT and all(d.origin < sample for d in digits):
             error = error.sum(0)  # a learned input, which all samples share
-        elif not digits and math.prod(error.shape[:-1]) > 1:
+        elif has_samples and not digits:
             raise ValueError(
                 f'method="dfa" cannot tell which rows of an output {tuple(error.shape)} belong '
                 f'to which rows of a layer\'s input {tuple(activity.shape)}; use method="fa".'

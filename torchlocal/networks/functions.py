@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Sequence
 from types import FrameType
-from typing import Any
 
 import torch
 from torch import Tensor

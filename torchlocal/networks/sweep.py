@@ -9,7 +9,7 @@ from torchlocal.networks import replay
 from torchlocal.networks.derivatives import DERIVATIVES, Errors
 from torchlocal.networks.direct import Direct
 from torchlocal.networks.feedback import Feedback
-from torchlocal.networks.record import ACTIVITY, WEIGHT, Step, Value, steps_below
+from torchlocal.networks.record import ACTIVITY, Step, Value, steps_below
 
 
 def sweep(

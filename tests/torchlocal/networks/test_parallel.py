@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 
-import pytest
 import torch
 from torch.nn.parallel import DistributedDataParallel
 
