@@ -21,6 +21,7 @@ from torchlocal.cli.summary import archived, summarize
 from torchlocal.files import atomic
 from torchlocal.monitor import Monitor
 from torchlocal.plots import style
+from torchlocal.plots.nematic import save_gif
 from torchlocal.rules.backoff import BackingOff
 
 CHECKPOINT, PICTURE, SUMMARY = "checkpoint.pt", "result.png", "summary.json"
@@ -105,8 +106,6 @@ class Folder:
     def _stage_pictures(self, staged: ExitStack, run: Run, pictures: Pictures) -> None:
         Image.fromarray(pictures.result).save(self._stage(staged, PICTURE))
         if pictures.frames is not None and run.task.movie_file:
-            from torchlocal.plots.nematic import save_gif
-
             save_gif(pictures.frames, self._stage(staged, run.task.movie_file))
 
     def _stage_protocols(self, staged: ExitStack, run: Run) -> None:

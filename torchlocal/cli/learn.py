@@ -90,7 +90,7 @@ def _start(folder: Folder, run: Run, rule: BackingOff, old: Run | None, overwrit
 def _learn(folder: Folder, run: Run, rule: BackingOff, options: Namespace) -> None:
     task, chosen = run.task, options.tolerance is not None
     with folder.monitor() as monitor:
-        with blamed_on(options.file):
+        with blamed_on(options.file), task.muted():
             run.history = train(
                 rule.system,
                 rule,

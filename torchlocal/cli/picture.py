@@ -21,7 +21,8 @@ def result(run: Run, rule: BackingOff) -> Figure:
     picture.suptitle(f"{labels.source}: {trial}", parse_math=False, x=0.01, ha="left")
     task.draw(list(top), rule, run.protocols[-1])
     task.over_time(over_time, task.misses(rule), color=style.TRIAL, linewidth=1)
-    over_time.set_ylim(0, max(over_time.get_ylim()[1], NEGLIGIBLE * run.model_errors[0]))
+    over_time.update_datalim([(labels.start, 0), (labels.start, NEGLIGIBLE * run.model_errors[0])])
+    over_time.autoscale_view()
     error = f"Error: {labels.amount(task.error(rule))} rms"
     panels.label(over_time, labels.time, labels.axis("error"), error)
     _course(model, run.history.convergence[: run.model_trials + 1], 0, "0.4")
@@ -49,6 +50,6 @@ def _course(axes: Axes, values: list[float], first: int, colour: str) -> None:
     if positive and max(positive) > 10 * min(positive):
         axes.set_yscale("log")
     else:
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.1 * max(positive, default=1))
     axes.set_xlim(first - 0.5, first + len(values) - 0.5)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

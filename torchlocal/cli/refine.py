@@ -49,9 +49,9 @@ def _refine(
         _restore_missing(folder, run, rule)
         raise
     _set_smoothing(rule, run, options.smooth)
-    with blamed_on(repeats.paths[0]):
+    with blamed_on(repeats.paths[0]), run.task.muted():
         problems = _update(run, rule, repeats.mean, repeats.fingerprints)
-    saved = checkpoint.snapshot(rule.system, rule, run.history, {})
+    saved = checkpoint.snapshot(rule.system, rule, run.history)
     pictures = folder.publish(run, rule, saved)
     _log(folder, run, pictures)
     say(*repeats.notes)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -164,6 +164,10 @@ class Task:
     def problems(self, rule: Any) -> list[str]:
         """What the user should know about the trial that `rule` holds."""
         return []
+
+    def muted(self) -> AbstractContextManager[None]:
+        """Silences those warnings of the rule that `problems` repeats if they still hold."""
+        return nullcontext()
 
     def write_protocol(self, path: Path, protocol: Tensor) -> None:
         with path.open("wb") as file:

@@ -1,22 +1,26 @@
 """`learn defect`: the activity movie that steers one defect of a pair along a path."""
 
+import warnings
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from systems import ActiveNematic
 from torchlocal import tables
 from torchlocal.cli.tasks import layout
 from torchlocal.cli.tasks.base import Labels, Task, blamed_on
-from torchlocal.plots import panels
+from torchlocal.plots import nematic, panels
 from torchlocal.plots.style import TARGET, TRIAL
 from torchlocal.tables import Series
 
 SUBSTEPS = 25
+IN_MODEL_UNITS = "(Places are in cells, and times in the model's units: --steps gives more time.)"
 LONGEST_BRIDGE = 2.5  # samples or rows; a longer gap in a measured track stays a gap
 
 
@@ -24,7 +28,7 @@ class DefectTask(Task):
     """The path is in the file's units and on its clock, however long the model takes over it."""
 
     name = "defect"
-    tolerance = 1e-4
+    tolerance = 1e-6
     patience = 15
     dtype = torch.float32
     movie_file = "result.gif"
@@ -92,15 +96,37 @@ class DefectTask(Task):
         ]
 
     def problems(self, rule: Any) -> list[str]:
-        return list(filter(None, [rule.report()]))
+        report = rule.report()
+        return [f"{report} {IN_MODEL_UNITS}"] if report else []
 
-    def frames(self, rule: Any) -> np.ndarray | None:
-        from torchlocal.plots.nematic import frames
+    def muted(self) -> AbstractContextManager[None]:
+        return warnings.catch_warnings(action="ignore", category=UserWarning)
 
-        return frames(rule) if rule.trial.ndim == 4 else None  # a measured track has no director
+    def frames(self, rule: Any) -> np.ndarray:
+        return nematic.frames(rule)
 
     def draw(self, axes: list[Axes], rule: Any, protocol: Tensor) -> None:
-        pass
+        *fields, close_up = axes
+        names = self.labels.axis("x", 0), self.labels.axis("y", 1)
+        for panel, row in zip(fields, (self.steps // 2, self.steps), strict=True):
+            image = nematic.draw(panel, rule, row)
+            when = f"{self.times[row]:g} {self.labels.time_unit}"
+            panels.label(panel, *names, f"Activity and defects at time {when}")
+            self._tick_in_file_units(panel)
+        close_up.figure.colorbar(image, ax=fields, label="activity α", shrink=0.8)
+        close_up.plot(*self.achieved(rule).T, color=TRIAL, linewidth=2, label="defect")
+        close_up.plot(*self.target.T, color=TARGET, linewidth=1, linestyle="--", label="target")
+        close_up.plot(*self.target[0], "o", color=TARGET, markersize=4, label="start")
+        close_up.set_aspect("equal", "datalim")
+        close_up.legend(frameon=False, loc="best")
+        panels.label(close_up, *names, "Target and achieved path")
+
+    def _tick_in_file_units(self, axes: Axes) -> None:
+        scale = self.settings["scale"]
+        for axis, origin in zip((axes.xaxis, axes.yaxis), self.settings["origin"], strict=True):
+            low, high = origin + axis.get_view_interval() / scale
+            places = [x for x in MaxNLocator(5).tick_values(low, high) if low <= x <= high]
+            axis.set_ticks([(x - origin) * scale for x in places], [f"{x:z.8g}" for x in places])
 
 
 def _covered(times: np.ndarray, known: np.ndarray) -> np.ndarray:

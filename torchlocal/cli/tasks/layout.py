@@ -13,10 +13,10 @@ from torchlocal import tables
 from torchlocal.tables import Series
 
 SMALLEST_SPAN = 3.0  # cells; the default scale puts the path between this and ten times this
-CLEARANCE = 28  # cells from the path to the partner, whose pull is then weak
-MARGIN = 20  # cells above and below the path
+CLEARANCE = 20  # cells that the partner is to stay from the path
+APPROACH = 10.0  # a pair's squared distance falls by about this much in each row
 SPEED = 0.3  # cells a row, which a gentle activity can drive
-FEWEST_STEPS, MOST_STEPS = 40, 240
+FEWEST_STEPS, USUAL_STEPS = 40, 160
 CLOSEST_PARTNER = 12  # cells; a closer pair annihilates before it has relaxed
 RELAXATION = 4  # passive rows, in which the cores of a new pair take their own shape
 
@@ -27,10 +27,10 @@ def complete(path: Series, settings: dict[str, Any]) -> dict[str, Any]:
     Places stay in the unit of the file, so `cell = (place − origin) · scale`.
     """
     low, high = path.values.min(0), path.values.max(0)
-    scale = settings["scale"] or _scale(float((high - low).max()))
+    scale = settings["scale"] or _scale(path)
     span = (high - low) * scale
-    ny, nx = settings["grid"] or (_side(span[1] + 2 * MARGIN), _side(span[0] + 2 * CLEARANCE))
     steps = settings["steps"] or _steps(path, scale)
+    ny, nx = settings["grid"] or _grid(span, steps)
     fits_in_memory(
         f"A run of {steps:,} steps on {ny:,} by {nx:,} cells",
         WORKING_COPIES * 4.0 * steps * ny * nx,
@@ -61,20 +61,25 @@ def relaxed_pair(settings: dict[str, Any]) -> Tensor:
     return field
 
 
-def _scale(span: float) -> float:
-    """A power of ten: metres then give the same run as micrometres, and cells mostly stay cells."""
-    return 10.0 ** math.ceil(math.log10(SMALLEST_SPAN / span) - 1e-9) if span else 1.0
-
-
-def _side(cells: float) -> int:
-    return 8 * math.ceil(round(cells, 6) / 8)
+def _scale(path: Series) -> float:
+    """A power of ten, halved for a long path: metres give the same run as micrometres."""
+    span = float(np.ptp(path.values, axis=0).max())
+    scale = 10.0 ** math.ceil(math.log10(SMALLEST_SPAN / span) - 1e-9) if span else 1.0
+    while _steps(path, scale) > USUAL_STEPS and span * scale / 2 >= SMALLEST_SPAN:
+        scale /= 2
+    return scale
 
 
 def _steps(path: Series, scale: float) -> int:
     """Enough rows for the fastest stretch of the path."""
     legs = np.linalg.norm(np.diff(tables.stretch(path, FEWEST_STEPS + 1), axis=0), axis=1)
-    needed = math.ceil(round(FEWEST_STEPS * legs.max() * scale / SPEED, 6))
-    return min(max(needed, FEWEST_STEPS), MOST_STEPS)
+    return max(math.ceil(round(FEWEST_STEPS * legs.max() * scale / SPEED, 6)), FEWEST_STEPS)
+
+
+def _grid(span: np.ndarray, steps: int) -> list[int]:
+    """A box in which the partner, drawn to the steered defect all the while, does not reach it."""
+    nx, ny = span + 2 * math.sqrt(CLEARANCE**2 + APPROACH * steps)
+    return [8 * math.ceil(round(side, 6) / 8) for side in (max(ny, nx), nx)]
 
 
 def _check_pair(steered: np.ndarray, partner: np.ndarray, nx: int, ny: int) -> None:

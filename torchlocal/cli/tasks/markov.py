@@ -18,7 +18,7 @@ class MarkovTask(Task):
     """The chain starts from the first row. Times are optional, since a chain only counts steps."""
 
     name = "markov"
-    tolerance = 1e-14
+    tolerance = 1e-8
 
     @classmethod
     def plan(cls, series: Series, settings: dict[str, Any]) -> Self:

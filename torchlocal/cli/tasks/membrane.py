@@ -1,9 +1,11 @@
 """`learn membrane`: the curvature field that takes a 1-D or 2-D membrane through given heights."""
 
-import dataclasses
 import math
+import warnings
+from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 from matplotlib.axes import Axes
 from torch import Tensor
 
@@ -13,6 +15,7 @@ from torchlocal.plots import panels
 from torchlocal.tables import InputError, Series
 
 MATERIAL = ("spacing", "tension", "rigidity", "mobility")
+NOTABLE_DRIFT = 1e-3  # of the range of heights
 
 
 class MembraneTask(Task):
@@ -33,8 +36,18 @@ class MembraneTask(Task):
                 f"a row has shape {tuple(shape)}; give a line or a plane of 2 or more heights."
             )
             raise InputError(series.source, problem)
-        heights = series.values.reshape(rows, *shape)
-        return super().plan(dataclasses.replace(series, values=heights), settings)
+        level = _levelled(series, series.values[0].mean())
+        drift = np.abs(series.values - level.values).max()
+        if drift > NOTABLE_DRIFT * np.ptp(series.values):
+            warnings.warn(
+                f"{series.source}: its mean height changes by up to {drift:.3g}. A membrane "
+                "conserves that, so the change is left out of the target.",
+                stacklevel=1,
+            )
+        return super().plan(replace(level, values=level.values.reshape(rows, *shape)), settings)
+
+    def align(self, series: Series) -> Series:
+        return _levelled(super().align(series), float(self.values[0].mean()))
 
     def model(self) -> Membrane:
         material = {name: self.settings[name] for name in MATERIAL}
@@ -69,3 +82,9 @@ class MembraneTask(Task):
     def _edges(self, axis: int) -> tuple[float, float]:
         spacing = self.settings["spacing"]
         return -0.5 * spacing, (self.values.shape[axis] - 0.5) * spacing
+
+
+def _levelled(series: Series, mean: float) -> Series:
+    """`series` with the same `mean` in every row. A drift would hide all progress from the loss."""
+    means = series.values.mean(tuple(range(1, series.values.ndim)), keepdims=True)
+    return replace(series, values=series.values - (means - mean))
