@@ -35,11 +35,12 @@ class Pictures:
     result: np.ndarray
     frames: np.ndarray | None
 
-    def log(self, monitor: Monitor, step: int) -> None:
+    def log(self, monitor: Monitor, step: int, movie: str = "frames") -> None:
+        """Log the picture at `step`, and the frames as the steps of the tag `movie`."""
         if monitor.writer:
             monitor.writer.add_image("result", self.result, step, dataformats="HWC")
             for index, frame in enumerate(() if self.frames is None else self.frames):
-                monitor.writer.add_image("frames", frame, index, dataformats="HWC")
+                monitor.writer.add_image(movie, frame, index, dataformats="HWC")
 
 
 class Folder:

@@ -48,7 +48,8 @@ class Repeats:
 
 def read(task: Task, options: Namespace) -> Repeats:
     """The files that `options` names, as one trial of `task`."""
-    columns, fingerprints, notes, trials = _columns(task, options), [], [], []
+    columns, fingerprints, trials = _columns(task, options), [], []
+    notes: list[str] = []
     for path in options.files:
         series = task.read(path, columns, like=task)
         fingerprints.append(Fingerprint.of(series))

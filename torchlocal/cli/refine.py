@@ -2,7 +2,6 @@
 
 import warnings
 from argparse import Namespace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +9,7 @@ from torch import Tensor
 from torchlocal import checkpoint
 from torchlocal.cli import devices, measured
 from torchlocal.cli.console import explain, say
+from torchlocal.cli.fingerprint import Fingerprint
 from torchlocal.cli.folder import Folder, Pictures, writing_to
 from torchlocal.cli.run import Measurement, Run
 from torchlocal.cli.summary import archived
@@ -70,7 +70,9 @@ def _set_smoothing(rule: BackingOff, run: Run, width: float | None) -> None:
         raise ValueError(f"--smooth does not apply to a {run.task.name} run; leave it out.")
 
 
-def _update(run: Run, rule: BackingOff, trial: Tensor, fingerprints: list[Any]) -> list[str]:
+def _update(
+    run: Run, rule: BackingOff, trial: Tensor, fingerprints: list[Fingerprint]
+) -> list[str]:
     """Add `trial` and the protocol that follows from it to `run`. Returns what was amiss in it."""
     if not run.measurements:
         rule.forget()  # the model's trials say nothing about the apparatus
@@ -112,7 +114,7 @@ def _log(folder: Folder, run: Run, pictures: Pictures) -> None:
             monitor.scalar("loss", history.loss[-1], history.trials)
             monitor.scalar("convergence", history.convergence[-1], history.trials)
             monitor.scalar("apparatus/rms_error", run.measurements[-1].error, len(run.measurements))
-            pictures.log(monitor, history.trials)
+            pictures.log(monitor, history.trials, f"apparatus/frames_{len(run.measurements)}")
     except OSError as error:  # the refinement itself is saved
         warnings.warn(f"TensorBoard has missed this measurement: {explain(error)}", stacklevel=1)
 

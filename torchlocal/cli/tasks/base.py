@@ -63,7 +63,7 @@ class Labels:
 
 @dataclass(eq=False)
 class Task:
-    """Base of the tasks. A subclass writes `read`, `model` and `draw`.
+    """Base of the tasks. A subclass writes `model` and `draw`.
 
     Attributes:
         values: the target as the file gives it, `(steps + 1, ...)`, in float64.

@@ -20,6 +20,7 @@ from torchlocal.tables import Series
 ROWS_PER_WRITE = 100_000
 FEWEST_FOR_NOISE = 32
 FOLLOWS = 0.4  # between a start that ignores the trap, 0, and one that sits in it, about 1
+NOTABLE_START = 0.05  # of the rms error
 NOTABLE_JITTER = 0.01  # of the target's range
 
 
@@ -63,7 +64,8 @@ class BeadTask(Task):
         rule.system.parked = slope + doubt > FOLLOWS
         rule.step()
         miss = self.target[0] - beads[-1]
-        if rule.system.parked and (slope - doubt > FOLLOWS or abs(miss) > 2 * noise):
+        starts_off = abs(miss) > max(2 * noise, NOTABLE_START * self.error(rule))
+        if rule.system.parked and (starts_off or slope - doubt > FOLLOWS):
             protocol = rule.system.protocol.detach()
             protocol[0] = traps[-1] + miss
             protocol.copy_(rule.project(protocol))

@@ -44,10 +44,10 @@ def complete(path: Series, settings: dict[str, Any]) -> dict[str, Any]:
         )
     origin = low - free * (0.25, 0.5) / scale
     partner = settings["partner"] or origin + np.array([nx - free[0] / 4, ny / 2]) / scale
-    cells = [((place - origin) * scale).round(3) for place in (path.values[0], np.array(partner))]
-    _check_pair(*cells, nx, ny)
+    pair = ((np.array([path.values[0], partner]) - origin) * scale).round(3)
+    _check_pair(pair, nx, ny)
     chosen = settings | {"scale": scale, "steps": steps, "grid": [ny, nx]}
-    chosen |= {"partner": np.array(partner).tolist(), "pair": np.array(cells).tolist()}
+    chosen |= {"partner": np.array(partner).tolist(), "pair": pair.tolist()}
     # The pair drifts a little as it relaxes, so the path is moved to where its defect ends up.
     found = find_defects(relaxed_pair(chosen))
     start = found.position[found.charge == settings["charge"]][0].double().numpy()
@@ -82,8 +82,8 @@ def _grid(span: np.ndarray, steps: int) -> list[int]:
     return [8 * math.ceil(round(side, 6) / 8) for side in (max(ny, nx), nx)]
 
 
-def _check_pair(steered: np.ndarray, partner: np.ndarray, nx: int, ny: int) -> None:
-    box = np.array([nx, ny])
+def _check_pair(pair: np.ndarray, nx: int, ny: int) -> None:
+    (steered, partner), box = pair, np.array([nx, ny])
     if (partner < 0).any() or (partner > box).any():
         raise ValueError(
             f"--partner lies outside the box of {nx} by {ny} cells; move it, or enlarge --grid."
