@@ -29,7 +29,7 @@ def _leaky_sum(rate: Tensor, series: Tensor) -> Tensor:
     within = blocks @ _decay(rate, (index - index[:, None]).clamp(min=0)).triu()
     if rows > BLOCK:  # the ends of the blocks obey the same recurrence, at a higher rate
         carried = pad(_leaky_sum(BLOCK * rate, within[:, :-1, -1]), (1, 0))
-        within = within.addcmul(carried[..., None], _decay(rate, index + 1))
+        within.addcmul_(carried[..., None], _decay(rate, index + 1))
     return within.flatten(1)[:, :rows]
 
 

@@ -38,10 +38,11 @@ def _march_member(
     right: np.ndarray, left: np.ndarray, rows: np.ndarray, substeps: int, floor: float, member: int
 ) -> None:
     density = rows[0, member].astype(np.float64)
-    inverse = np.empty_like(density)
+    factors = np.empty((3, len(density)))
     for row in range(len(right)):
+        _factorise(right[row, member], left[row, member], factors)
         for _ in range(substeps):
-            _step(right[row, member], left[row, member], density, inverse)
+            _solve(factors, density)
         for cell in range(len(density)):
             if density[cell] < floor:  # subnormal numbers would slow all that reads them
                 density[cell] = 0.0
@@ -49,14 +50,28 @@ def _march_member(
 
 
 @kernel(fastmath={"contract"})
-def _step(right: np.ndarray, left: np.ndarray, density: np.ndarray, inverse: np.ndarray) -> None:
-    """One step in place. Each pivot is a sum of positive terms, so nothing cancels."""
-    kept, carried = 1.0, density[0]
+def _factorise(right: np.ndarray, left: np.ndarray, factors: np.ndarray) -> None:
+    """The inverse pivots, and each hop over its pivot. All terms are positive, so none cancel."""
+    kept = 1.0
     for face in range(len(right)):
-        inverse[face] = 1.0 / (kept + right[face])
-        density[face] = carried * inverse[face]
-        carried = density[face + 1] + right[face] * density[face]
-        kept = 1.0 + left[face] * kept * inverse[face]
-    density[-1] = carried = carried / kept
-    for face in range(len(right) - 1, -1, -1):
-        density[face] = carried = density[face] + left[face] * inverse[face] * carried
+        inverse = 1.0 / (kept + right[face])
+        factors[0, face] = inverse
+        factors[1, face] = right[face] * inverse
+        factors[2, face] = left[face] * inverse
+        kept = 1.0 + left[face] * kept * inverse
+    factors[0, -1] = 1.0 / kept
+
+
+@kernel(fastmath={"contract"})
+def _solve(factors: np.ndarray, density: np.ndarray) -> None:
+    """One step in place. Each sweep waits on a single multiply-add for each cell."""
+    # Unsigned, so that numba adds no wrap-around for negative indices.
+    one, faces = np.uint64(1), np.uint64(len(density) - 1)
+    carried = density[0]
+    for face in range(faces):
+        density[face] = carried * factors[0, face]
+        carried = density[face + one] + factors[1, face] * carried
+    density[faces] = carried = carried * factors[0, faces]
+    for done in range(faces):
+        cell = faces - one - done
+        density[cell] = carried = density[cell] + factors[2, cell] * carried

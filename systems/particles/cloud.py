@@ -4,12 +4,12 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from systems import _checks
 from systems.particles import equilibrium
 from systems.particles.base import Trapped, trailing
-from systems.particles.landscape import Landscape
+from systems.particles.landscape import Landscape, Potential
 
 SOFTEST = 1e-3  # a learned stiffness stays above this fraction of its starting value
 
@@ -35,8 +35,14 @@ class Cloud(Trapped):
         super().__init__(steps, dt, start, state_shape, **constants)
         self.substeps = _checks.count("substeps", substeps)
         self.landscape = landscape
-        self.potential = landscape.potential  # so that one that is a Module follows `.to()`
+        if isinstance(landscape.potential, nn.Module):  # so that it follows `.to()` and is saved
+            self.energy_module = landscape.potential
         self.protocol.detach().copy_(self._first_guess())
+
+    @property
+    def potential(self) -> Potential:
+        """The potential that the system was built with."""
+        return self.landscape.potential
 
     def points(self, states: Tensor) -> Tensor:
         """The positions in each row of `states`, broadcastable to `(rows, *batch, n, d)`."""

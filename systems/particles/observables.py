@@ -34,6 +34,8 @@ def kl_divergence(target: Any, trial: Any) -> Tensor:
 def _floored(name: str, values: Any) -> Tensor:
     if not (isinstance(values, Tensor) and values.is_floating_point()):
         values = _checks.tensor(name, values)
+    if not values.is_meta and values.numel() and values.min() < 0:
+        raise ValueError(f"{name} holds {values.min():g}; give probabilities, none below zero.")
     limits = torch.finfo(values.dtype)
     floored: Tensor = values.clamp(min=limits.tiny / limits.eps)
     return floored

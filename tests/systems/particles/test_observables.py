@@ -34,6 +34,8 @@ def test_empty_cells_give_a_finite_value_and_gradient():
     assert trial.grad.isfinite().all()
 
 
-def test_different_cells_are_refused():
+def test_negative_probabilities_and_different_cells_are_refused():
+    with pytest.raises(ValueError, match="trial holds -1"):
+        kl_divergence([0.5, 0.5], [2, -1])
     with pytest.raises(ValueError, match="same cells"):
         kl_divergence([1.0], [0.5, 0.5])
