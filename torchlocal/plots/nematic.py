@@ -94,6 +94,11 @@ def _pictures(rule: NematicRule) -> dict[str, Figure]:
 def _annotate(picture: Figure, image: AxesImage, axes: Any) -> None:
     bar = picture.colorbar(image, ax=axes, label="activity α", shrink=0.8, aspect=28, pad=0.02)
     bar.outline.set_visible(False)
+    legend(picture)
+
+
+def legend(picture: Figure) -> None:
+    """Put the key to the paths and defects under `picture`."""
     keys = {
         "target": Line2D([], [], **glyphs.WANTED),
         "achieved": Line2D([], [], **glyphs.ACHIEVED),
