@@ -14,7 +14,10 @@ from torchlocal.files import atomic
 
 
 def command(options: Namespace) -> None:
-    examples = {"bead": (_trace(), ["--tau", "0.2"]), "defect": (_waypoints(), [])}
+    examples = {
+        "bead": (_trace(), ["--tau", "0.2"]),
+        "defect": (_waypoints(), ["--grid", "64", "72"]),
+    }
     device = ["--device", options.device] if options.device else []
     for system, (table, flags) in examples.items():
         file, out = options.out / f"{system}.csv", options.out / system

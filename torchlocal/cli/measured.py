@@ -8,10 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlocal.cli.console import plain
 from torchlocal.cli.fingerprint import Fingerprint
 from torchlocal.cli.parser import ALL_COLUMNS, COLUMNS
 from torchlocal.cli.run import Measurement
 from torchlocal.cli.tasks import Task
+from torchlocal.cli.tasks.base import is_stand_in
 from torchlocal.tables import InputError, Series
 
 PLAUSIBLE_RATIO = 100.0  # of measured to wanted motion; the next SI prefix is 1000 away
@@ -52,6 +54,7 @@ def read(task: Task, options: Namespace) -> Repeats:
     notes: list[str] = []
     for path in options.files:
         series = task.read(path, columns, like=task)
+        series = dataclasses.replace(series, values=_in_order(series, task.labels.names))
         fingerprints.append(Fingerprint.of(series))
         series = task.align(series)
         notes += series.notes
@@ -80,6 +83,15 @@ def _as_trial(series: Series, task: Task, factor: float | None) -> Tensor:
     if factor is None:
         _check_size(series.source, values, task.values.numpy())
     return torch.tensor(values * (1.0 if factor is None else factor))
+
+
+def _in_order(series: Series, names: tuple[str, ...]) -> np.ndarray:
+    """The values with their columns in the target's order, if both files name the same ones."""
+    places = {plain(name): column for column, name in enumerate(series.names)}
+    named = not any(map(is_stand_in, places))
+    if named and series.values.shape[1:] == (len(places),) and sorted(places) == sorted(names):
+        return series.values[:, [places[name] for name in names]]
+    return series.values
 
 
 def _check_size(source: str, measured: np.ndarray, target: np.ndarray) -> None:

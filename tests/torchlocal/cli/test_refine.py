@@ -120,14 +120,14 @@ def test_a_stiffer_membrane_is_learned(cli, blank_pictures, float64):
     cli.refuses("refine run turned.npy", "turned.npy", "(8, 6)", "(6, 8)")
 
 
-def test_a_sticky_chain_is_learned(cli, blank_pictures):
+def test_a_sticky_chain_is_learned_from_columns_in_another_order(cli, blank_pictures):
     wanted = lab.probabilities()
     cli(f"learn markov {lab.table('states.csv', wanted, header='A,B,C,D')} --out run")
     for _ in range(5):
         rows = [wanted[0]]
         for matrix in np.load("run/protocol.npy"):
             rows.append(0.8 * matrix @ rows[-1] + 0.2 * rows[-1])
-        cli(f"refine run {lab.table('seen.csv', np.array(rows), header='A,B,C,D')}")
+        cli(f"refine run {lab.table('seen.csv', np.array(rows)[:, ::-1], header='D,C,B,A')}")
     errors = [entry["rms_error"] for entry in lab.summary()["apparatus"]]
     assert errors[-1] < errors[0] / 8
 

@@ -216,9 +216,13 @@ def _default_dtype(dtype: torch.dtype) -> Iterator[None]:
         torch.set_default_dtype(before)
 
 
+def is_stand_in(name: str) -> bool:
+    """Whether `name` is only what the reader calls a column that has no header."""
+    return not name or name.startswith("column ")
+
+
 def _or(name: str, quantity: str) -> str:
-    """`name`, unless it is only the reader's stand-in for a missing header."""
-    return quantity if not name or name.startswith("column ") else name
+    return quantity if is_stand_in(name) else name
 
 
 def _with_unit(name: str, unit: str) -> str:

@@ -95,7 +95,7 @@ class BeadTask(Task):
             self.over_time(bead, self.values, color="0.8", label="file")
         self.over_time(bead, self.achieved(rule), color=TRIAL, linewidth=2, label="bead")
         self.over_time(bead, self.target, color=TARGET, linewidth=1, linestyle="--", label="target")
-        bead.legend(frameon=False, loc="best")
+        bead.legend(edgecolor="none")
         self.over_time(trap, protocol, color=PROTOCOL, drawstyle="steps-post")
         self.over_time(lead, protocol - self.target[:-1], color=PROTOCOL, drawstyle="steps-post")
         panels.label(bead, labels.time, labels.axis("position", 0), "Target and bead")

@@ -118,7 +118,7 @@ class DefectTask(Task):
         close_up.plot(*self.target.T, color=TARGET, linewidth=1, linestyle="--", label="target")
         close_up.plot(*self.target[0], "o", color=TARGET, markersize=4, label="start")
         close_up.set_aspect("equal", "datalim")
-        close_up.legend(frameon=False, loc="best")
+        close_up.legend(edgecolor="none")
         panels.label(close_up, *names, "Target and achieved path")
 
     def _tick_in_file_units(self, axes: Axes) -> None:

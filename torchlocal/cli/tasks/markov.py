@@ -37,7 +37,7 @@ class MarkovTask(Task):
         states, first, last = axes
         self.over_time(states, self.achieved(rule), color=TRIAL, linewidth=2, label="chain")
         self.over_time(states, self.target, color=TARGET, linewidth=1, ls="--", label="target")
-        states.legend(frameon=False, loc="best")
+        states.legend(edgecolor="none")
         panels.label(states, self.labels.time, "probability", "Target and chain, a line per state")
         for panel, row, which in ((first, 0, "first"), (last, -1, "last")):
             edges = (0.5, len(protocol[row]) + 0.5) * 2
