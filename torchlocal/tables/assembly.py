@@ -10,7 +10,7 @@ from .clock import Timeline
 from .columns import is_counter
 from .errors import InputError, listed
 from .series import Series
-from .table import Floats, Heading, Table
+from .table import LARGEST, Floats, Heading, Table
 from .units import FRAME, unit_factor
 
 
@@ -70,8 +70,12 @@ def _without_false_units(table: Table, columns: list[int]) -> Table:
 
 def _values(table: Table, columns: list[int]) -> tuple[Floats, str]:
     """The numbers in `columns`, in the unit of the first that states one."""
-    values, common = np.empty((len(table.values), len(columns))), ""
-    for index, column in enumerate(columns):
+    values, common = table.values.take(columns, axis=1), ""
+    # Only columns with a name, a word or a fault need a look each: a field has very many.
+    is_odd = np.isnan(values).all(axis=0) | (np.abs(values) > LARGEST).any(axis=0)
+    is_odd |= np.isin(columns, [*table.words, *range(len(table.headings))])
+    for index in np.flatnonzero(is_odd):
+        column = columns[index]
         numbers, unit = table.numbers(column)
         common = common or unit
         if np.isnan(numbers).all():

@@ -93,10 +93,11 @@ def _leading_time(columns: Columns, width: int | None) -> int | None:
     rest = steps[:, 1:]
     is_alone = not ((rest > 0).all(axis=0) | (rest < 0).all(axis=0)).any()
     is_even = even_step(values[:, first]) is not None
-    if is_even and len(values) > 3 and (is_alone or is_counter(values[:, first])):
+    is_nameless = not columns.table.heading(first).name
+    if is_nameless and is_even and len(values) > 3 and (is_alone or is_counter(values[:, first])):
         return columns.take(first)
     is_named_alike = len({key.rstrip("0123456789") for key in columns.keys[first:]}) == 1
-    if is_named_alike or not (is_even or is_alone):
+    if (is_named_alike and not is_nameless) or not (is_even or is_alone):
         return None
     problem = (
         f"column {columns.table.listing([first])} could be the time or a value; "

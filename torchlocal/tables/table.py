@@ -31,6 +31,9 @@ class Heading:
     spellings: tuple[str, ...] = ()
 
 
+_NAMELESS = Heading()
+
+
 @dataclass(frozen=True)
 class Table:
     """Rows of numbers that remember where they stood."""
@@ -50,7 +53,7 @@ class Table:
         return int(self.values.shape[1])
 
     def heading(self, column: int) -> Heading:
-        return self.headings[column] if column < len(self.headings) else Heading()
+        return self.headings[column] if column < len(self.headings) else _NAMELESS
 
     def name(self, column: int) -> str:
         return self.heading(column).name or f"column {column + 1}"
@@ -91,7 +94,7 @@ class Table:
         numeric = np.asarray(~np.isnan(self.values).all(axis=0))
         for column, cells in self.words.items():
             numeric[column] |= any(map(_has_number, cells[self.word_rows(column)[:5]]))
-        return [int(column) for column in np.flatnonzero(numeric)]
+        return list(map(int, np.flatnonzero(numeric).tolist()))
 
     def numbers(self, column: int) -> tuple[Floats, str]:
         """The values of a column, NaN in its gaps, and their unit. Anything else is refused."""
@@ -152,5 +155,5 @@ class Table:
 
 
 def _has_number(cell: str) -> bool:
-    """Also '0.5,abc' counts, so that a damaged column is refused and not overlooked."""
-    return is_numeric(cell) or bool(re.match(r"[-+]?\d+[.,]\d", cell))
+    """Also '0.5,abc', '(5)' and '5%' count, so that their column is refused and not overlooked."""
+    return is_numeric(cell) or bool(re.match(r"[-+]?\d+[.,]\d|\(?[-+]?[\d.,]+ ?[)%-]$", cell))

@@ -143,3 +143,13 @@ def test_smooth_targets_need_no_header(tmp_path, shape, rows):
     times = np.linspace(0, 5, rows)
     np.savetxt(tmp_path / "target", np.c_[times, shape(times)])
     assert np.array_equal(read_trace(tmp_path / "target").values, shape(times))
+
+
+@pytest.mark.parametrize("cell", ["(0.05)", "5-", "5%"])
+def test_a_last_column_in_another_notation_is_not_dropped(saved, refusal, cell):
+    assert "column 3 'B'" in refusal(saved(f"t,A,B\n0,1,{cell}\n1,2,{cell}\n"), read_matrix)
+
+
+def test_a_named_ramp_is_no_time_unless_the_user_says_so(saved, refusal):
+    path = saved("A,B\n0.1,0.3\n0.2,0.2\n0.3,0.3\n0.4,0.1\n")
+    assert "--time 1 or --time none" in refusal(path, read_matrix)
