@@ -17,7 +17,7 @@ EVERY = 25  # trials between two drawn protocols
 
 def main(run: Run) -> None:
     trials = 50 if run.quick else 1000
-    cases = {
+    cases: dict[str, tuple[Bead | FokkerPlanck, float]] = {
         "harmonic": (Bead(500, DURATION / 500, tau=0.2), PAPER_LR),
         "Morse": (FokkerPlanck(Morse(), (-6, 16, 221), 250, DURATION / 250, mobility=5), 0.01),
     }

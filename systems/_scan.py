@@ -16,21 +16,22 @@ def decay_scan(rate: Tensor, drive: Tensor, initial: Tensor) -> Tensor:
     `drive` is `(steps, ...)`; `rate` ≥ 0 and `initial` broadcast against one of its rows. Powers
     of the decay come from the rate itself, so one too small to show in `exp(−rate)` still counts.
     """
-    row = drive.shape[1:]
-    series = torch.cat([initial.expand(1, *row), drive]).reshape(len(drive) + 1, -1).T
-    return _leaky_sum(rate.expand(row).reshape(-1, 1, 1), series).T.reshape(-1, *row).contiguous()
+    row, rows = drive.shape[1:], len(drive) + 1
+    series = torch.cat([initial.expand(1, *row), drive, drive.new_zeros(-rows % BLOCK, *row)])
+    sums = _leaky_sum(rate.expand(row).reshape(-1, 1, 1), series.reshape(len(series), -1).T)
+    return sums.T[:rows].reshape(rows, *row).contiguous()
 
 
 def _leaky_sum(rate: Tensor, series: Tensor) -> Tensor:
-    """`Σₛ exp(−rate (t − s)) series[s]` over `s ≤ t`, for `series` `(members, rows)`."""
-    members, rows = series.shape
-    blocks = pad(series, (0, -rows % BLOCK)).reshape(members, -1, BLOCK)
+    """`Σₛ exp(−rate (t − s)) series[s]` over `s ≤ t`, for `series` `(members, blocks · BLOCK)`."""
     index = torch.arange(BLOCK, device=series.device)
-    within = blocks @ _decay(rate, (index - index[:, None]).clamp(min=0)).triu()
-    if rows > BLOCK:  # the ends of the blocks obey the same recurrence, at a higher rate
-        carried = pad(_leaky_sum(BLOCK * rate, within[:, :-1, -1]), (1, 0))
-        within.addcmul_(carried[..., None], _decay(rate, index + 1))
-    return within.flatten(1)[:, :rows]
+    weights = _decay(rate, (index - index[:, None]).clamp(min=0)).triu()
+    within = series.reshape(len(series), -1, BLOCK) @ weights
+    blocks = within.shape[1]
+    if blocks > 1:  # the ends of the blocks obey the same recurrence, at a higher rate
+        carried = _leaky_sum(BLOCK * rate, pad(within[:, :-1, -1], (1, -blocks % BLOCK)))
+        within.addcmul_(carried[:, :blocks, None], _decay(rate, index + 1))
+    return within.flatten(1)
 
 
 def _decay(rate: Tensor, steps: Tensor) -> Tensor:

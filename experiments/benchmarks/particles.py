@@ -34,7 +34,7 @@ def bead_against_filter(bench: Bench) -> None:
     rows = 10_000 if bench.quick else 1_000_000
     bead, decay = Bead(rows, dt=0.01, tau=0.2), math.exp(-0.01 / 0.2)
     protocol = bead.protocol.detach().normal_().numpy()
-    peer = partial(lfilter, np.float32([1 - decay]), np.float32([1, -decay]), protocol)
+    peer = partial(lfilter, *np.array([[1 - decay, 0], [1, -decay]], np.float32), protocol)
     times = bench.time({"ours": bead, "peer": peer}, repeats=15)
     bench.ratio(f"Bead of {rows:,} rows / lfilter", times["ours"], times["peer"], goal="≤ 3")
     bench.note(f"They differ by at most {np.abs(bead()[1:].numpy() - peer()).max():.1e}.")

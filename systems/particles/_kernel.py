@@ -29,7 +29,7 @@ def march(hops: tuple[Tensor, Tensor], initial: Tensor, substeps: int) -> Tensor
 def _march_members(
     right: np.ndarray, left: np.ndarray, rows: np.ndarray, substeps: int, floor: float
 ) -> None:
-    for member in numba.prange(rows.shape[1]):  # type: ignore[attr-defined]
+    for member in numba.prange(rows.shape[1]):
         _march_member(right, left, rows, substeps, floor, member)
 
 

@@ -280,9 +280,9 @@ class Langevin(Cloud):
         if not q.is_meta and (stiffness >= STABLE).any():
             row = int((stiffness >= STABLE).nonzero()[0])
             raise error(
-                f"dt = {self.dt:g} is too large to be stable: at time {row * self.dt:g}, mobility × "
-                f"stiffness × dt / substeps is {stiffness[row]:.3g} and must stay well below 2; "
-                "use a smaller dt or more substeps."
+                f"dt = {self.dt:g} is too large to be stable: at time {row * self.dt:g}, "
+                f"mobility × stiffness × dt / substeps is {stiffness[row]:.3g} and must stay well "
+                "below 2; use a smaller dt or more substeps."
             )
 
 

@@ -139,4 +139,4 @@ class DoubleWell(Separable):
         return 8 * self.barrier / self.separation * scaled * (scaled.square() - 1) - control
 
     def conjugate(self, q: Tensor, control: Tensor) -> Tensor:
-        return -torch.broadcast_tensors(q, control)[0]
+        return torch.zeros_like(control) - q
