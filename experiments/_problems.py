@@ -1,6 +1,5 @@
 """One reachable target for each system, on which the methods race."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from experiments._bead import trap_path
+from experiments._membrane import packet
 from systems import (
     Bead,
     FokkerPlanck,
@@ -47,27 +48,12 @@ class Problem:
         return system.simulate(self.solution())
 
 
-def _times(steps: int) -> Tensor:
-    return torch.arange(steps) * 5 / steps
-
-
-def _trap(steps: int) -> Tensor:
-    phase = math.pi * _times(steps) / 5
-    return 2 * (2 * phase).sin() ** 2 * phase.sin() + 0.4 * _times(steps)
-
-
-def _curvature() -> Tensor:
-    r = torch.arange(200) - 100
-    pulse = (math.pi * _times(200) / 5).sin() ** 2
-    return 0.1 * pulse[:, None] * (-(r**2) / 128).exp() * (r / 6).cos()
-
-
 def _springs(speed: float = 1.0) -> LinearForces:
     return LinearForces([[2.0, 0.5], [0.5, 1.0]], steps=100, dt=0.05, mobility=speed)
 
 
 def _rests_and_stiffness() -> Tensor:
-    time, system = _times(100), _springs()
+    time, system = torch.arange(100) * 0.05, _springs()
     stiffness = system.unpack(system.protocol.detach())[1] * (1 + 0.5 * time.sin())[:, None, None]
     return system.pack(torch.stack([time.sin(), 0.2 * time], 1), stiffness)
 
@@ -92,7 +78,7 @@ def problems() -> dict[str, Problem]:
         ),
         "harmonic trap": Problem(
             lambda speed=1: Bead(500, 0.01, tau=1.25 / speed),
-            lambda: _trap(500),
+            lambda: trap_path(500),
             level=1e-4,
             paper_lr=0.005,
             rates=(2.0, 1.0, 1.5, 2.5, 3.0),
@@ -100,7 +86,7 @@ def problems() -> dict[str, Problem]:
         ),
         "Morse trap": Problem(
             lambda speed=1: FokkerPlanck(Morse(), (-6, 16, 221), 250, 0.02, mobility=5 * speed),
-            lambda: _trap(250),
+            lambda: trap_path(250),
             level=1e-4,
             paper_lr=0.01,
             rates=(1.4, 1.0, 2.0),
@@ -108,7 +94,7 @@ def problems() -> dict[str, Problem]:
         ),
         "200 particles": Problem(
             lambda speed=1: Langevin(Harmonic(), 200, 100, 0.05, mobility=5 * speed, seed=0),
-            lambda: _trap(100),
+            lambda: trap_path(100),
             level=1e-2,
             paper_lr=None,
             rates=(1.0, 0.5, 1.5),
@@ -124,7 +110,7 @@ def problems() -> dict[str, Problem]:
         ),
         "membrane": Problem(
             lambda speed=1: Membrane(200, 200, 0.025, mobility=speed),
-            _curvature,
+            lambda: packet()[1],
             level=1e-2,  # of a mean absolute error, so like 1e-4 of a squared one
             paper_lr=0.25,
             rates=(0.25,),  # which is its stability limit

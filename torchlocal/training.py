@@ -22,6 +22,7 @@ from torchlocal.rules.trajectory import TrajectoryRule
 if TYPE_CHECKING:
     from torchlocal.monitor import Monitor
 
+RETREATS = 6
 SAVING_SHARE = 0.05  # of the run's time; a slow apparatus is therefore saved after every trial
 
 
@@ -39,8 +40,9 @@ def train(
 ) -> History:
     """Run trial 0, then up to `trials` times make an update and run the system again.
 
-    A rule that backs off (as all from `optimizer_for` do) ends on its best protocol. So does
-    any rule that reports a failure. `system.trajectory` is then the trial of that protocol.
+    A rule that backs off (as all from `optimizer_for` do) halves a step whose simulation blows
+    up. It ends on its best protocol, as does any rule that reports a failure.
+    `system.trajectory` is then the trial of that protocol.
 
     Args:
         system: the system that `optimizer` was built on.
@@ -100,7 +102,9 @@ class _Run:
 
     def trial(self) -> None:
         """Run the system once and take note of it."""
-        self.system()
+        if blow_up := self._run_system():
+            self.failure = blow_up
+            return
         errors = self.optimizer.errors()
         self.failure = self.optimizer.failure()
         if not self.failure and not math.isfinite(errors.sum(dtype=torch.float64)):
@@ -142,6 +146,19 @@ class _Run:
         self.history.report = report(self.optimizer, self.history, tolerance, self.failure, on_best)
         if self.failure and distributed.writes():
             tqdm.write(self.history.report, file=sys.stderr)
+
+    def _run_system(self) -> str | None:
+        """Run a trial, on ever shorter steps if it blows up. Returns the error if they all do."""
+        for _ in range(RETREATS):
+            try:
+                self.system()
+                return None
+            except FloatingPointError as error:
+                if not (isinstance(self.optimizer, BackingOff) and self.best):
+                    raise
+                self.optimizer.retreat()
+                blow_up = str(error)
+        return blow_up
 
     def _keep_if_best(self, errors: Tensor) -> None:
         if self.failure and self.best:

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from systems import Apparatus, Bead
-from torchlocal import ContrastiveDelta, train
+from torchlocal import ContrastiveDelta, optimizer_for, train
 
 TARGET = torch.linspace(0, 1, 201)
 
@@ -54,6 +54,21 @@ def test_a_failure_stops_the_run_and_keeps_the_best(capsys):
     assert train(bead, optimizer, 100).trials == 3
     assert bead.protocol[-1] == bead.trajectory[-1] == 0.75
     assert "Learning failed in trial 3: it broke." in capsys.readouterr().err
+
+
+def test_a_rule_that_backs_off_retreats_from_a_blow_up():
+    class Brittle(Bead):
+        def evolve(self, protocol):
+            return super().evolve(protocol) / (protocol.max() <= self.limit)
+
+    bead = Brittle(200, 0.1, 1e-4)
+    bead.limit = 0.6
+    history = train(bead, optimizer_for(bead, TARGET), 50)
+    assert history.convergence[1] == pytest.approx(0.25)
+    assert 0.59 < bead.protocol.max() <= 0.6
+    assert "Brittle blew up" in history.report
+    with pytest.raises(FloatingPointError, match="blew up"):
+        train(bead, ContrastiveDelta(bead, TARGET, lr=1), 1)
 
 
 def test_the_bar_shows_only_on_a_terminal_or_on_request(capsys):

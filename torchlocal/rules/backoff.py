@@ -51,6 +51,12 @@ class BackingOff(TrajectoryRule):
             return best
         return self._review(self.trial)["best_protocol"]
 
+    @torch.no_grad()
+    def retreat(self) -> None:
+        """Halve the last step, whose trial could not be run to its end."""
+        self.memory["gain"] = self.memory["gain"] / 2
+        self.system.protocol.lerp_(self.memory["anchor"], 0.5)
+
     def forget(self) -> None:
         """Drop the earlier trials, as when moving from a model to the apparatus."""
         self.memory.clear()
