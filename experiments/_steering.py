@@ -8,6 +8,7 @@ from torch.nn.functional import grid_sample
 
 from experiments._nematic import arc_tweezers, relaxed_pair
 from experiments._problems import Problem
+from experiments._race import Result, race
 from systems import ActiveNematic
 from torchlocal import FreeEnergyRule
 
@@ -47,7 +48,12 @@ def steering(quick: bool = False) -> Problem:
         level=1e-3,
         paper_lr=None,
         rates=(400.0, 100.0),
-        adam_rates=(0.3, 0.1, 1.0),
+        adam_rates=(1.0, 0.3),
         paper_rule=FreeEnergyRule,
         relaxes=False,
     )
+
+
+def steering_race(quick: bool = False) -> dict[str, Result]:
+    """Each method's convergence; "best rate" is the paper's rule."""
+    return race(steering(quick), budget=1 if quick else 30)

@@ -9,6 +9,8 @@ from torchlocal import DefectRule, FreeEnergyRule, train
 from torchlocal.plots import glyphs, nematic, panels
 from torchlocal.plots.style import PROTOCOL, TRIAL, figure
 
+ENERGY: dict[str, Any] = {"cmap": "Purples", "vmin": 0}
+
 
 def main(run: Run) -> None:
     steps, trials = (12, 2) if run.quick else (40, 100)
@@ -30,26 +32,25 @@ def main(run: Run) -> None:
     axes.legend(frameon=False)
     run.figure("nematic_arc_misses", curves)
 
-    picture, grid = figure(4, 3, size=(9.6, 11.6))
+    picture, grid = figure(4, 3, size=(12, 9.8))
     energy = 1e3 * system.free_energy(target, "full")
     for column, row in zip(grid.T, (steps // 4, 5 * steps // 8, steps), strict=True):
         images = {
-            "α* of the tweezers": glyphs.activity(column[0], activity[row - 1], activity.max()),
-            "10³ f* (full)": glyphs.activity(column[1], energy[row], energy.max(), **ENERGY),
+            "α* of the tweezers": glyphs.activity(column[0], activity[row - 1], 10),
+            "10³ f* (full)": glyphs.activity(column[1], energy[row], 8, **ENERGY),
             "α, the paper's rule (bulk f)": nematic.draw(column[2], rules["bulk f, η = 100"], row),
             "α, DefectRule": nematic.draw(column[3], rules["DefectRule"], row),
         }
         glyphs.path(column[0], path, None, **glyphs.WANTED)
         nematic.draw_field(column[0], system, target[row])
         glyphs.director(column[1], target[row])
+        for panel in column:
+            panel.set(xlim=(6, 54), ylim=(20, 50))
         column[0].set_title(f"time {row * system.interval:g}", loc="left", fontsize="medium")
     for (name, image), line in zip(images.items(), grid, strict=True):
         picture.colorbar(image, ax=line, label=name, shrink=0.85, pad=0.02)
     nematic.legend(picture)
     run.figure("nematic_arc", picture)
-
-
-ENERGY: dict[str, Any] = {"cmap": "Purples", "vmin": 0}
 
 
 def end_misses(run: Run, name: str, rule: FreeEnergyRule | DefectRule, trials: int) -> list[float]:

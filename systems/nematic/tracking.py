@@ -94,7 +94,8 @@ def _link(
 def _is_own(slot: Tensor, move: Tensor, reach: float) -> Tensor:
     """Whether each track keeps the defect it chose: within reach, and no other track is nearer."""
     length = move.square().sum(-1)
-    rival = (slot.unsqueeze(-1) == slot.unsqueeze(-2)) & (length.unsqueeze(-2) < length[..., None])
+    rank = length.argsort(stable=True).argsort()
+    rival = (slot.unsqueeze(-1) == slot.unsqueeze(-2)) & (rank.unsqueeze(-2) < rank.unsqueeze(-1))
     return (length <= reach**2) & ~rival.any(-1)
 
 

@@ -15,7 +15,9 @@ from torchlocal.rules.smoothing import smooth
 from torchlocal.rules.trajectory import Driven, _Mark
 
 TOLERATED_RISE = 2.0  # early rows converge first, while the late ones may briefly get worse
-GROWTH, SHRINKAGE, LARGEST_GAIN = 1.25, 0.6, 1.5
+GROWTH, SHRINKAGE, LARGEST_GAIN = 1.25, 0.6, 1.5  # of the gain, as the loss falls or rises
+WEAKENING, WEAKENED_TIME = 0.4, 200.0  # the share of activity taken back, and over how long
+UNTRIED = 1e30
 
 
 class DefectRule(BackingOff):
@@ -165,6 +167,20 @@ class DefectRule(BackingOff):
                     "drive; allow more time."
                 )
         return " ".join(troubles.values())
+
+    def _review(self, trial: Tensor) -> dict[str, Tensor]:
+        """If a shorter step nucleates too, the anchor is on the brink: weaken it at that time."""
+        review, nucleated = super()._review(trial), self.merit().isinf()
+        brink = nucleated & self.memory.get("nucleated", False) & review["merit"].isfinite()
+        births = ~self._sighting().newborn[1:, ..., 0].isnan()
+        lag = (tracks.row_numbers(births) - births.byte().argmax(0)) * self.interval
+        weakening = WEAKENING * brink * torch.exp(-0.5 * (lag / WEAKENED_TIME) ** 2)
+        return review | {
+            "nucleated": nucleated,
+            "anchor": review["anchor"] * (1 - weakening.to(trial))[..., None, None],
+            # Nothing is known of the weakened anchor, so any trial that does not nucleate will do.
+            "merit": review["merit"].masked_fill(brink, UNTRIED),
+        }
 
     def _tails(self) -> Tensor:
         shown = self._sighting().tail
