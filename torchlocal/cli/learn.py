@@ -106,12 +106,13 @@ def _learn(folder: Folder, run: Run, rule: BackingOff, options: Namespace) -> No
         # The rule stays as its last trial left it, so that --resume goes on bit for bit.
         saved = checkpoint.read(folder.checkpoint) | {"history": run.history.state_dict()}
         folder.publish(run, rule, saved).log(monitor, run.history.trials)
-    for problem in task.problems(rule):
+    problems = task.problems(rule)
+    for problem in problems:
         warnings.warn(problem, stacklevel=1)
     before, after = map(task.labels.amount, run.model_errors)
     written = [task.protocol_file, PICTURE, task.movie_file]
     say(
-        run.history.report,
+        "" if problems else run.history.report,  # which would repeat them
         f"The model's rms error went from {before} to {after}.",
         f"Wrote {', '.join(str(folder.path / name) for name in written if name)}.",
     )

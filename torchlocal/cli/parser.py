@@ -39,9 +39,10 @@ def _whole(least: int) -> Any:
     return _number(f"a whole number of at least {least}", lambda n: least <= n < 2**63, int)
 
 
-POSITIVE = _number("a positive number, such as 0.02", lambda x: 0 < x < math.inf)
-NOT_NEGATIVE = _number("zero or a positive number", lambda x: 0 <= x < math.inf)
-FINITE = _number("a finite number", math.isfinite)
+HUGE = 1e50  # beyond any physical quantity; products of several still fit a float64
+POSITIVE = _number("a positive number, such as 0.02", lambda x: 1 / HUGE < x < HUGE)
+NOT_NEGATIVE = _number("zero or a positive number", lambda x: 0 <= x < HUGE)
+FINITE = _number("a finite number", lambda x: abs(x) < HUGE)
 LIMIT = _number("a number, -inf or inf", lambda x: not math.isnan(x))
 
 # flag: (placeholder, type, help). A tuple of placeholders takes that many values.

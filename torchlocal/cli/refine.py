@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import Namespace
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -32,12 +33,19 @@ def command(options: Namespace) -> None:
                 f"{folder.path} holds a run that was cut short before it gave a protocol; repeat "
                 "its 'torchlocal learn' command, which goes on from there."
             )
+        _check_not_ours(options.files, folder.derived(run))
         repeats = measured.read(run.task, options)
         rule = run.restore(saved, device)
         if folder.published() in (None, len(run.measurements)):
             _refine(folder, run, rule, repeats, options)
         else:
             _complete(folder, run, rule, repeats)
+
+
+def _check_not_ours(files: list[str], ours: list[Path]) -> None:
+    for file in files:
+        if Path(file).resolve() in {path.resolve() for path in ours}:
+            raise ValueError(f"{file} is the run's own output; give what the apparatus measured.")
 
 
 def _refine(

@@ -99,6 +99,7 @@ def test_a_measurement_that_does_not_fit_changes_nothing(run, cli):
     before, seen = lab.contents(), lab.apparatus(lab.trap())
     cli.refuses(f"refine run {lab.table('short.csv', TIMES[:99], seen[:99])}", "short.csv", "whole")
     cli.refuses(f"refine run {lab.measure('good.csv')} absent.csv", "absent.csv")
+    cli.refuses("refine run run/protocol.csv", "protocol.csv", "own output")
     cli.refuses("refine run good.csv --x 2", "--x", "--position")
     lab.table("nano.csv", TIMES, 1000 * seen, header="time,x")
     cli.refuses("refine run nano.csv", "nano.csv", "--factor")
@@ -136,7 +137,7 @@ def test_a_run_of_format_1_can_be_refined(cli):
     """`format1/` was written by version 0.1.0. Never make it anew: users have runs like it."""
     shutil.copytree(Path(__file__).with_name("format1"), "run")
     times, first = np.linspace(0, 1, 11), lab.trap()
-    cli.refuses("refine run run/measured.csv", "measurement 1")
+    cli.refuses("refine run run/measured.csv", "was measurement 1")
     seen = lab.follow(0.85 * first, 0.0, tau=0.28, dt=0.1)
     assert "Measurement 2" in cli(f"refine run {lab.table('seen.csv', times, seen)}")
     assert np.array_equal(lab.trap(name="protocols/protocol-001.csv"), first)

@@ -32,7 +32,7 @@ def complete(path: Series, settings: dict[str, Any]) -> dict[str, Any]:
     steps = settings["steps"] or _steps(path, scale)
     ny, nx = settings["grid"] or _grid(span, steps)
     fits_in_memory(
-        f"A run of {steps:,} steps on {ny:,} by {nx:,} cells",
+        f"A run of {steps:,g} steps on {ny:,g} by {nx:,g} cells",
         WORKING_COPIES * 4.0 * steps * ny * nx,
         "give a smaller --scale, --grid or --steps",
     )
