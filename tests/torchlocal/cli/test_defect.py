@@ -75,10 +75,11 @@ def test_a_path_too_fast_for_the_bounds_is_reported(cli, corner):
     assert np.abs(np.load("run/protocol.npy")).max() == pytest.approx(0.3)
 
 
-def test_a_track_with_gaps_refines_the_activity(cli, corner):
-    cli(f"{LEARN} --steps 45")
+@pytest.mark.parametrize(("charge", "trials"), [(-0.5, 6), (0.5, 13)])
+def test_a_track_with_gaps_refines_the_activity(cli, corner, charge, trials):
+    cli(f"{LEARN} --steps 45 --charge {charge}")
     kept = np.r_[:12, 18:46]
-    for _ in range(6):
+    for _ in range(trials):
         track = np.column_stack([np.linspace(0, 9000, 46), play(friction=13.0)])
         cli(f"refine run {lab.table('seen.csv', track[kept], header='t (ms),x (µm),y (µm)')}")
     assert "no position at 6 of" in cli.out

@@ -132,3 +132,11 @@ def test_a_chain_takes_the_given_probabilities(cli, figures):
     )
     np.testing.assert_allclose(matrices.sum(1), 1)
     assert matrices.min() >= 0 and labels(figures[0])[0] == ("time", "probability")
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_a_run_moves_between_gpu_and_cpu(run, cli):
+    cli("learn bead wanted.csv --tau 0.2 --out other --device cpu")
+    cli(f"refine run {lab.measure('seen.csv')} --device cpu")
+    cli("refine other seen.csv --device cuda")
+    np.testing.assert_allclose(lab.trap("other"), lab.trap(), atol=1e-9)
