@@ -27,7 +27,7 @@ def main(run: Run) -> None:
     for angle in angles:
         shift = pull(CELLS, leg + math.radians(angle), STEPS)
         target = displaced(passive, shift)
-        rules = (
+        rules: tuple[FreeEnergyRule | DefectRule, ...] = (
             FreeEnergyRule(ActiveNematic(field, STEPS), target, 400),
             FreeEnergyRule(ActiveNematic(field, STEPS), target, 400, energy="full"),
             DefectRule(ActiveNematic(field, STEPS), free.position[:, MINUS] + shift),

@@ -25,7 +25,7 @@ def main(run: Run) -> None:
     system = ActiveNematic(field, steps)
     rule = DefectRule(system, path)
     with warnings.catch_warnings(action="ignore"):  # in the first trials the pair annihilates
-        history = train(system, rule, trials, tolerance=1e-5, monitor=run.monitor("DefectRule"))
+        history = train(system, rule, trials, tolerance=1e-6, monitor=run.monitor("DefectRule"))
     run.figure("nematic_movie", nematic.still(rule))
     nematic.save_gif(nematic.frames(rule), run.folder / "nematic_movie.gif")
     run.numbers(trials=history.trials, largest_miss=rule.misses().max())

@@ -128,7 +128,7 @@ def _as_start(start: Any, first: Defects) -> Tensor:
         count = 2 if spare.is_meta else max(int((~spare).sum(-1).max()), 1)
         order = first.charge.masked_fill(spare, 1).argsort(stable=True)[..., :count, None]
         return first.position.masked_fill(spare[..., None], math.nan).take_along_dim(order, -2)
-    points = torch.atleast_2d(_checks.tensor("start", start, first.position))
+    points: Tensor = torch.atleast_2d(_checks.tensor("start", start, first.position))
     if points.shape[-1] != 2 or points.shape[:-2] not in ((), batch):
         raise ValueError(f"start has shape {tuple(points.shape)}; give (x, y), or (n, 2).")
     return points.expand(*batch, -1, 2)

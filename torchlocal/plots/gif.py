@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from torchlocal import _checks
 from torchlocal.files import StrPath, atomic
 
-UNNOTICED = 6  # a pixel that changes by no more than this is not drawn again
+UNNOTICED = 7  # a pixel that changes by no more than this is not drawn again
 UNKNOWN = 255
 
 

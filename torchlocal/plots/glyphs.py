@@ -31,8 +31,8 @@ RODS = 32  # along the longer side
 def activity(axes: Axes, values: Tensor, top: float, **style: Any) -> AxesImage:
     """`values` `(ny, nx)` as the background, on a scale from −`top` to `top`."""
     top = top or 1.0
-    style = {"cmap": ACTIVITY, "vmin": -top, "vmax": top} | style
-    image = axes.imshow(values.numpy(), origin="lower", interpolation="bicubic", **style)
+    colours: dict[str, Any] = {"cmap": ACTIVITY, "vmin": -top, "vmax": top}
+    image = axes.imshow(values.numpy(), origin="lower", interpolation="bicubic", **colours | style)
     axes.set(xticks=[], yticks=[])
     axes.autoscale(False)
     axes.spines[:].set(visible=True, color="#c9ccd1")

@@ -97,7 +97,7 @@ def test_rows_before_an_annihilation_learn_and_then_prevent_it():
     assert rule.misses().max() < 0.25
 
 
-def test_a_trial_that_nucleates_is_rejected_and_the_step_halved(small):
+def test_nucleation_halves_the_step_and_learning_recovers(small):
     system = ActiveNematic(small, 8)
     rule = DefectRule(system, pulled(small, MINUS, 90, 2.0, 8), lr=4.0)
     rule.step(system)

@@ -103,7 +103,7 @@ class FreeEnergyRule(TrajectoryRule):
     def misses(self) -> Tensor:
         """Cells from the watched defect to the target's, `(steps + 1,)`; NaN if either is gone."""
         apart = self._tracks("target").position - self._partners()
-        distance = nearest_image(apart, self.system.protocol).norm(dim=-1)
+        distance: Tensor = nearest_image(apart, self.system.protocol).norm(dim=-1)
         return distance.masked_fill(~self._watched(), 0).amax(-1)
 
     def _learning(self) -> Tensor:

@@ -45,9 +45,9 @@ def fitted_tails(normal: Tensor, charge: Tensor) -> Tensor:
     Where `charge` `(..., n)` is 0, unknown, the fit decides that too.
     """
     prior = RIDGE * normal[..., 2:, 2:3] * normal.new_tensor([1.0, 1.0, 0.0]).diag()
-    fit = torch.linalg.solve_ex(normal[..., :3] + prior, normal[..., 3]).result
+    fit: Tensor = torch.linalg.solve_ex(normal[..., :3] + prior, normal[..., 3]).result
     propulsion, drag = fit[..., :2], fit[..., 2:]
-    strength = propulsion.norm(dim=-1, keepdim=True)
+    strength: Tensor = propulsion.norm(dim=-1, keepdim=True)
     charge = charge.unsqueeze(-1)
     propelled = torch.where(charge == 0, strength > PROPELLED * drag.abs(), charge > 0)
     return (-propulsion / strength * propelled).nan_to_num(0.0, 0.0, 0.0)

@@ -6,7 +6,7 @@ from torch import Tensor
 # Measured on the default material with a spot of width 5: a dipole of height 1 moves either
 # defect at 0.04/γ, and a monopole of height 1 propels a +½ defect, head first, at 0.22/γ.
 DRAG, PROPULSION = 0.04, 0.22
-DRIFT = 0.015  # about the fastest that a free pair closes in, until its last few cells
+DRIFT = 0.015  # an allowance for the pull of a partner
 REACH = 4.0  # in widths; beyond it a spot is exactly zero
 
 
