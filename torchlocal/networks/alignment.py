@@ -41,7 +41,8 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
         lr: learning rate.
         method: one of the five above.
         params: parameters or parameter groups to update; by default all of the model's.
-        scale: the size of B in units of Xavier's initialisation; 1 for `"sign"`, otherwise 0.4.
+        scale: the size of B in units of Xavier's initialisation. By default it is chosen from
+            the method and the depth of the model.
         seed: for B, which takes nothing from torch's global generator.
         **options: `base`, the optimizer class that applies the update (SGD), and its arguments.
             With `"kolen-pollack"`, `weight_decay` is 1e-3 unless given.
@@ -79,18 +80,16 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
         _checks.choice("method", method, METHODS)
         self._model, self._wrapper = parallel.unwrap(model)
         seed = _checks.count("seed", seed, least=0)
-        if scale is None:
-            scale = 1.0 if method == "sign" else 0.4
         if method == "kolen-pollack":
             options.setdefault("weight_decay", 1e-3)
         settings = {
             "method": method,
-            "scale": _checks.number("scale", scale),
+            "scale": None if scale is None else _checks.number("scale", scale),
             "seed": parallel.shared_seed(seed, self._wrapper) if self._wrapper else seed,
         }
         super().__init__(model.parameters() if params is None else params, lr, settings, **options)
         self._attachment = Attachment(self._model, self._feedback)
-        self._feedback().prepare(self._model)
+        self._feedback().prepare()
         self.attach()
 
     @property
@@ -177,7 +176,8 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
 
     def _advance_feedback(self) -> None:
         """Give each B the step of its W, with its own momentum and decay."""
-        feedback, groups = self._feedback(), []
+        feedback = self._feedback()
+        groups: list[dict[str, Any]] = []
         state: Any = {}
         for group in self.param_groups:
             groups.append(group | {"params": []})

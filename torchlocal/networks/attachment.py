@@ -108,8 +108,8 @@ class Attachment:
             self.waiting.update(zip(outputs, exits.values(), strict=True))
             return outputs
         job = self, list(exits.values()), sources
-        bridged: Sequence[Tensor] = FeedbackPass.apply(job, outputs, *(v.source for v in sources))
-        return bridged
+        bridge: Callable[..., Sequence[Tensor]] = FeedbackPass.apply
+        return bridge(job, outputs, *(value.source for value in sources))
 
     def send(self, exits: Sequence[Exit], errors: Errors, retain: bool) -> dict[Value, Tensor]:
         """The feedback pass from `exits`."""

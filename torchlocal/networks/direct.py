@@ -59,6 +59,8 @@ class Direct:
 
     def _project(self, step: Step, output: int, error: Tensor) -> Tensor:
         activity, weight = step.factors
+        if not activity.shape.numel():
+            return error.new_zeros(activity.shape)
         units, digits = _units(step), self._digits(step, output, error.shape)
         has_samples = error.ndim > 1 and len(error) > 1
         sample = math.prod(error.shape[1:])

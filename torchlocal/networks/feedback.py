@@ -33,6 +33,17 @@ def draw(shape: Sequence[int], scale: float, seed: int, name: str) -> Tensor:
     return matrix.uniform_(-bound, bound, generator=generator)
 
 
+def default_scale(method: str, layers: int, is_last: bool) -> float:
+    """The size of a random B in units of Xavier's, in a model with this many weight layers.
+
+    Random feedback is mostly noise to the lowest layers, and too much of it does harm.
+    """
+    if method == "dfa" or layers <= 2:
+        return 0.4 / max(layers - 1, 1)  # every layer pushes the output at once
+    # The layers in between share one weakening by five, so that a deep model still learns.
+    return 1.0 if is_last else min(math.pow(0.2, 1 / (layers - 2)), 0.5)
+
+
 def projection_name(weight: str, output: int, shape: Sequence[int]) -> str:
     """The key of a direct feedback. Inputs of another size need another matrix."""
     return f"{weight} from output {output}, {shape[0]}x{shape[1]}"
@@ -42,15 +53,15 @@ class Feedback:
     """The feedback of one model by one method, over the optimizer's `matrices`."""
 
     def __init__(
-        self, method: str, scale: float, seed: int, matrices: dict[str, Any], names: Names
+        self, method: str, scale: float | None, seed: int, matrices: dict[str, Any], names: Names
     ) -> None:
         self.method, self.scale, self.seed = method, scale, seed
         self.matrices, self.names = matrices, names
 
-    def prepare(self, model: nn.Module) -> None:
+    def prepare(self) -> None:
         """Draw the matrices of torch's own layers now; any other is drawn when first needed."""
         if self.method in ("fa", "kolen-pollack"):
-            for weight in layer_weights(model):
+            for weight in layer_weights(self.names.model):
                 self.of_parameter(weight)
 
     def of_parameter(self, weight: Tensor) -> Tensor:
@@ -58,7 +69,8 @@ class Feedback:
         if self.method == "exact":
             return weight.detach()
         if self.method == "sign":
-            return weight.detach().sign().mul_(self.scale * xavier(weight.shape))
+            scale = 1.0 if self.scale is None else self.scale
+            return weight.detach().sign().mul_(scale * xavier(weight.shape))
         return self._stored(self.names.of(weight), weight.shape, weight)
 
     def of_value(self, weight: Value) -> Tensor:
@@ -93,7 +105,7 @@ class Feedback:
         matrix: Tensor | None = self.matrices.get(name)
         if matrix is None:
             _check_room(name, math.prod(shape) * (4 + like.element_size()))
-            matrix = draw(shape, self.scale, self.seed, name)
+            matrix = draw(shape, self._scale_of(like), self.seed, name)
         elif matrix.shape != shape:
             raise ValueError(
                 f"The feedback of {name} has shape {tuple(matrix.shape)}, but the weight now has "
@@ -101,6 +113,13 @@ class Feedback:
             )
         matrix = self.matrices[name] = matrix.to(like.device, like.dtype)
         return matrix
+
+    def _scale_of(self, weight: Tensor) -> float:
+        if self.scale is not None:
+            return self.scale
+        # A model with no layers of torch's multiplies by its parameters itself.
+        layers = layer_weights(self.names.model) or list(self.names.model.parameters())
+        return default_scale(self.method, len(layers), weight is layers[-1])
 
 
 def layer_weights(model: nn.Module) -> list[Tensor]:

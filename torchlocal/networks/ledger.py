@@ -139,4 +139,4 @@ def _places(view: Tensor, base: Tensor) -> Tensor:
 
 
 def _address(tensor: Any) -> int:
-    return torch._C._storage_address(tensor) if tensor.layout is torch.strided else id(tensor)
+    return int(tensor.untyped_storage()._cdata) if tensor.layout is torch.strided else id(tensor)

@@ -34,7 +34,7 @@ class Recorder(TorchDispatchMode):
     """
 
     def __init__(self, names: Names) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self.ledger, self._names = Ledger(), names
         self._function: functions.FunctionCall | None = None
 

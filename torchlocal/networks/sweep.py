@@ -87,7 +87,9 @@ def _pass(step: Step, errors: Errors, feedback: Feedback, direct: Direct | None)
         kept[weight] = feedback.of_value(step.inputs[weight])
         return rule(step, kept, wanted, *errors)
     wanted[activity] = False
-    passed = list(rule(step, kept, wanted, *errors)) if any(wanted) else [None] * len(wanted)
+    passed: list[Tensor | None] = [None] * len(wanted)
+    if any(wanted):
+        passed = list(rule(step, kept, wanted, *errors))
     passed[activity] = direct.project(step)
     return passed
 

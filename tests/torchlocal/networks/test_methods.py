@@ -158,6 +158,18 @@ def test_feedback_is_seeded_scaled_and_unlike_the_weights():
     assert abs(F.cosine_similarity(first.flatten(), model[0].weight.flatten(), 0)) < 0.03
 
 
+@pytest.mark.parametrize(
+    ("method", "options", "expected"),
+    [("fa", {}, [0.2, 0.2, 1]), ("dfa", {}, [0.2, 0.2]), ("fa", {"scale": 3}, [3, 3, 3])],
+)
+def test_the_size_of_the_feedback(method, options, expected):
+    model = zoo.mlp(100, 100, 100, 100)
+    optimizer = FeedbackAlignment(model, 0.1, method, **options)
+    zoo.updates(model, torch.randn(2, 100))
+    sizes = [float(B.std()) / 0.1 for B in optimizer.feedback_matrices.values()]
+    assert sizes == pytest.approx(expected, rel=0.02)
+
+
 @pytest.mark.parametrize("method", ["fa", "dfa"])
 def test_feedback_follows_the_model_to_another_dtype(method):
     model, x, e = zoo.mlp(), torch.randn(4, 6), torch.randn(4, 3)

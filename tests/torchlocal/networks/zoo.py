@@ -160,6 +160,7 @@ ROWS, TOKENS, IMAGES = (4, 6), (4, 5, 6), (3, 2, 7, 6)
 ZOO = {
     "mlp": (mlp, ROWS),
     "mlp on one sample": (mlp, (6,)),
+    "mlp on no samples": (mlp, (0, 6)),
     "mlp on rank 4": (mlp, (2, 3, 4, 6)),
     "lenet": (lenet, (3, 1, 12, 12)),
     "resnet block": (resnet_block, IMAGES),
