@@ -16,7 +16,7 @@ def main(bench: Bench) -> None:
         rate = f" (lr {result.lr:g})" if result.lr else ""
         trials, best = len(result.curve) - 1, min(result.curve)
         bench.note(
-            f"{name}{rate}: convergence {best:.2g} in {trials} trials, {result.seconds:.2g} s"
+            f"{name}{rate}: convergence {best:.2g} in {trials} trials, first run {result.seconds:.3g} s"
         )
     rival = min(("Adam", "L-BFGS"), key=lambda n: (not results[n].trials, results[n].seconds))
     contenders = {name: results[name] for name in ("optimizer_for", rival)}

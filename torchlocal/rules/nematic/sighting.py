@@ -74,12 +74,12 @@ def saturation(sighting: Sighting, path: Tensor, free: Tensor, interval: float) 
     index = first(behind & (free < SATURATED).unsqueeze(-1))
     if index is None:
         return None
-    wanted, made = (
-        float(rows.diff(dim=0)[index].norm()) / interval for rows in (path, path - sighting.error)
-    )
+    asked, moved = (rows.diff(dim=0)[index] / interval for rows in (path, path - sighting.error))
+    wanted = float(asked.norm())
+    made = float(moved @ asked) / wanted if wanted else -float(moved.norm())
     return (
         f"From {when(index[0], interval)} {TOO_FAST}: it moves {wanted:.2g} cells per unit time, "
-        f"and the defect falls behind at {made:.2g}; allow more time or wider bounds."
+        f"and the defect follows at {made:.2g}; allow more time or wider bounds."
     )
 
 
