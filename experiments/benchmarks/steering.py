@@ -15,9 +15,7 @@ def main(bench: Bench) -> None:
     for name, result in results.items():
         rate = f" (lr {result.lr:g})" if result.lr else ""
         trials, best = len(result.curve) - 1, min(result.curve)
-        bench.note(
-            f"{name}{rate}: convergence {best:.2g} in {trials} trials, first run {result.seconds:.3g} s"
-        )
+        bench.note(f"{name}{rate}: {best:.2g} in {trials} trials, first run {result.seconds:.3g} s")
     rival = min(("Adam", "L-BFGS"), key=lambda n: (not results[n].trials, results[n].seconds))
     contenders = {name: results[name] for name in ("optimizer_for", rival)}
     runs = {name: partial(r.method, len(r.curve) - 1) for name, r in contenders.items()}
