@@ -45,7 +45,8 @@ class Problem:
         system = self.build()
         if isinstance(system, Langevin):
             system.seed += 1  # or a trial could share the target's noise
-        return system.simulate(self.solution())
+        target: Tensor = system.simulate(self.solution())
+        return target
 
 
 def _springs(speed: float = 1.0) -> LinearForces:

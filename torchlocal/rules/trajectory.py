@@ -1,7 +1,6 @@
 """Rules that compare a system's stored trial with a target."""
 
 import math
-import weakref
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,6 +9,7 @@ from torch import Tensor, nn
 
 from torchlocal import _checks
 from torchlocal.rules.base import Rule, follow
+from torchlocal.rules.mark import Mark
 
 
 class Driven(Protocol):
@@ -69,7 +69,7 @@ class TrajectoryRule(Rule):
         self._target = self.as_target(target)
         settings = {**(settings or {}), "bounds": _as_bounds(bounds, system.protocol)}
         super().__init__([system.protocol], lr, settings, **options)
-        self._estimated, self._spent = _Mark(), _Mark()
+        self._estimated, self._spent = Mark(), Mark()
 
     def update(self, trial: Tensor) -> Tensor:
         """What to subtract from the protocol, before the learning rate: `(steps, ...)`."""
@@ -154,7 +154,7 @@ class TrajectoryRule(Rule):
                 f"{tuple(protocol.shape)}; check that target and trial have the system's form."
             )
         protocol.grad = update.to(protocol).contiguous()
-        self._estimated = _Mark(self.trial)
+        self._estimated = Mark(self.trial)
 
     def _prepare(self) -> None:
         protocol = self.system.protocol
@@ -169,11 +169,11 @@ class TrajectoryRule(Rule):
     def advance(self) -> None:
         super().advance()
         self.system.protocol.copy_(self.project(self.system.protocol))
-        self._estimated, self._spent = _Mark(), _Mark(self.trial)
+        self._estimated, self._spent = Mark(), Mark(self.trial)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         super().zero_grad(set_to_none)
-        self._estimated = _Mark()
+        self._estimated = Mark()
 
 
 def summary(system: Any, trajectory: Tensor) -> Tensor:
@@ -182,35 +182,14 @@ def summary(system: Any, trajectory: Tensor) -> Tensor:
     return rows
 
 
-class _Mark:
-    """Recognises one trial again, without keeping it alive and with no help from the system."""
-
-    def __init__(self, trial: Tensor | None = None) -> None:
-        self._trial = None if trial is None else weakref.ref(trial)
-        self._version = None if trial is None else _version(trial)
-
-    def is_on(self, trial: Tensor) -> bool:
-        marked = self._trial() if self._trial else None
-        return marked is trial and _version(trial) == self._version
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        trial = self._trial() if self._trial else None
-        return _Mark, (trial if trial is not None and self.is_on(trial) else None,)
-
-
-def _version(trial: Tensor) -> int:
-    """Changes when a system writes a new trial into the same tensor."""
-    return 0 if trial.is_inference() else trial._version
-
-
 def _finite(values: Tensor) -> bool:
     return values.is_meta or math.isfinite(values.sum()) or bool(values.isfinite().all())
 
 
 def _as_rows(values: Any, protocol: Tensor) -> Tensor:
     """The check of a target for a system that brings none."""
-    rows = values.detach() if isinstance(values, Tensor) else torch.tensor(np.array(values))
-    rows = torch.atleast_1d(rows.to(protocol, copy=True))
+    given = values.detach() if isinstance(values, Tensor) else torch.tensor(np.array(values))
+    rows: Tensor = torch.atleast_1d(given.to(protocol, copy=True))
     if len(rows) != len(protocol) + 1:
         raise ValueError(
             f"target has {len(rows)} rows; expected {len(protocol) + 1}, one more row than the "

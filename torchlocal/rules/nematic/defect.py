@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchlocal import _checks
 from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.mark import Mark
 from torchlocal.rules.nematic import paths, propulsion, sighting, tracks
 from torchlocal.rules.nematic.steering import spots
 from torchlocal.rules.smoothing import smooth
-from torchlocal.rules.trajectory import Driven, _Mark
+from torchlocal.rules.trajectory import Driven
 
 TOLERATED_RISE = 2.0  # early rows converge first, while the late ones may briefly get worse
 GROWTH, SHRINKAGE, LARGEST_GAIN = 1.25, 0.6, 1.5  # of the gain, as the loss falls or rises
@@ -87,7 +88,7 @@ class DefectRule(BackingOff):
         super().__init__(system, path, lr, settings, bounds=bounds, **options)
         start = paths.first_frame(self.system, self.target, window)
         self._charge = paths.as_charges(charge, start, self.target)
-        self._sighted: tuple[_Mark, sighting.Sighting] | None = None
+        self._sighted: tuple[Mark, sighting.Sighting] | None = None
         self._said: set[str] = set()
         if start is not None:
             limits = self.settings["bounds"]
@@ -230,5 +231,5 @@ class DefectRule(BackingOff):
         trial, path = self.trial, self.target
         if self._sighted is None or not self._sighted[0].is_on(trial):
             seen = sighting.sight(self.system, trial, path, self.periodic)
-            self._sighted = _Mark(trial), seen
+            self._sighted = Mark(trial), seen
         return self._sighted[1]

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchlocal import _checks
+from torchlocal.rules.mark import Mark
 from torchlocal.rules.nematic.tracks import Nematic, Tracks, nearest_image, nucleation
-from torchlocal.rules.trajectory import TrajectoryRule, _Mark
+from torchlocal.rules.trajectory import TrajectoryRule
 
 
 class Energetic(Nematic, Protocol):
@@ -76,7 +77,7 @@ class FreeEnergyRule(TrajectoryRule):
             "budget": None if budget is None else _checks.number("budget", budget),
         }
         super().__init__(system, target, lr, settings, bounds=bounds, **options)
-        self._tracked: dict[str, tuple[_Mark, Tracks]] = {}
+        self._tracked: dict[str, tuple[Mark, Tracks]] = {}
         if window is not None and not self.target.is_meta and not self._watched()[0].any():
             raise ValueError(
                 f"target starts with no defect of charge {charge:g} for the window to watch; "
@@ -134,7 +135,7 @@ class FreeEnergyRule(TrajectoryRule):
         """The tracks of "target" or of "trial", found once for each."""
         rows = getattr(self, name)
         if name not in self._tracked or not self._tracked[name][0].is_on(rows):
-            self._tracked[name] = _Mark(rows), self.system.track_defects(rows, None)
+            self._tracked[name] = Mark(rows), self.system.track_defects(rows, None)
         return self._tracked[name][1]
 
 
