@@ -41,8 +41,8 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
         lr: learning rate.
         method: one of the five above.
         params: parameters or parameter groups to update; by default all of the model's.
-        scale: the size of B in units of Xavier's initialisation. By default it is chosen from
-            the method and the depth of the model.
+        scale: makes every random B uniform, at this multiple of Xavier's size. By default size
+            and pattern are chosen from the method and the layer's place in the model.
         seed: for B, which takes nothing from torch's global generator.
         **options: `base`, the optimizer class that applies the update (SGD), and its arguments.
             With `"kolen-pollack"`, `weight_decay` is 1e-3 unless given.

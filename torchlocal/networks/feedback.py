@@ -1,6 +1,5 @@
 """The feedback matrices: what the error passes through in place of the weights."""
 
-import hashlib
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,39 +8,12 @@ import psutil
 import torch
 from torch import Tensor, nn
 
-from torchlocal.networks import operations, replay
+from torchlocal.networks import drawing, operations, replay
 from torchlocal.networks.names import Names
 from torchlocal.networks.record import WEIGHT, Value
 
 METHODS = ("fa", "dfa", "sign", "kolen-pollack", "exact")
 _LAYERS = (nn.Linear, nn.modules.conv._ConvNd, nn.MultiheadAttention, nn.RNNBase, nn.RNNCellBase)
-
-
-def xavier(shape: Sequence[int]) -> float:
-    """The standard deviation `√(2 / (fan_in + fan_out))` of a weight `(out, in, *kernel)`."""
-    outputs, inputs, *kernel = *shape, 1, 1
-    return math.sqrt(2 / max((outputs + inputs) * math.prod(kernel), 1))
-
-
-def draw(shape: Sequence[int], scale: float, seed: int, name: str) -> Tensor:
-    """A uniform matrix that depends on its arguments alone, not on device or order of use."""
-    # The hash also keeps seed 0 from repeating the weights drawn after `torch.manual_seed(0)`.
-    digest = hashlib.sha256(f"{seed} {name}".encode()).digest()
-    generator = torch.Generator().manual_seed(int.from_bytes(digest[:7]))
-    bound = scale * math.sqrt(3) * xavier(shape)
-    matrix = torch.empty(tuple(shape), dtype=torch.float32, device="cpu")
-    return matrix.uniform_(-bound, bound, generator=generator)
-
-
-def default_scale(method: str, layers: int, is_last: bool) -> float:
-    """The size of a random B in units of Xavier's, in a model with this many weight layers.
-
-    Random feedback is mostly noise to the lowest layers, and too much of it does harm.
-    """
-    if method == "dfa" or layers <= 2:
-        return 0.4 / max(layers - 1, 1)  # every layer pushes the output at once
-    # The layers in between share one weakening by five, so that a deep model still learns.
-    return 1.0 if is_last else min(math.pow(0.2, 1 / (layers - 2)), 0.5)
 
 
 def projection_name(weight: str, output: int, shape: Sequence[int]) -> str:
@@ -70,7 +42,7 @@ class Feedback:
             return weight.detach()
         if self.method == "sign":
             scale = 1.0 if self.scale is None else self.scale
-            return weight.detach().sign().mul_(scale * xavier(weight.shape))
+            return weight.detach().sign().mul_(scale * drawing.xavier(weight.shape))
         return self._stored(self.names.of(weight), weight.shape, weight)
 
     def of_value(self, weight: Value) -> Tensor:
@@ -105,7 +77,7 @@ class Feedback:
         matrix: Tensor | None = self.matrices.get(name)
         if matrix is None:
             _check_room(name, math.prod(shape) * (4 + like.element_size()))
-            matrix = draw(shape, self._scale_of(like), self.seed, name)
+            matrix = self._draw(name, shape, like)
         elif matrix.shape != shape:
             raise ValueError(
                 f"The feedback of {name} has shape {tuple(matrix.shape)}, but the weight now has "
@@ -114,12 +86,16 @@ class Feedback:
         matrix = self.matrices[name] = matrix.to(like.device, like.dtype)
         return matrix
 
-    def _scale_of(self, weight: Tensor) -> float:
+    def _draw(self, name: str, shape: Sequence[int], weight: Tensor) -> Tensor:
+        generator = drawing.generator_for(self.seed, name)
         if self.scale is not None:
-            return self.scale
-        # A model with no layers of torch's multiplies by its parameters itself.
-        layers = layer_weights(self.names.model) or list(self.names.model.parameters())
-        return default_scale(self.method, len(layers), weight is layers[-1])
+            return drawing.uniform(shape, self.scale, generator)
+        layers = layer_weights(self.names.model)
+        if not layers:  # the model multiplies by its parameters itself
+            layers = [p for p in self.names.model.parameters() if operations.is_matrix(p.shape)]
+        places = {layer: above for above, layer in enumerate(reversed(layers))}
+        above = places.get(weight, len(layers))
+        return drawing.default(self.method, shape, len(layers), above, generator)
 
 
 def layer_weights(model: nn.Module) -> list[Tensor]:

@@ -146,6 +146,11 @@ def test_kolen_pollack_gives_the_feedback_the_updates_and_the_decay_of_the_weigh
     assert (twin - model[2].weight).norm() < 0.01 * gap
 
 
+def test_by_default_each_last_hidden_unit_hears_one_output():
+    heard = FeedbackAlignment(zoo.mlp(6, 7, 12, 3), 0.1).feedback_matrices["4.weight"] != 0
+    assert heard.sum(0).tolist() == [1] * 12 and heard.sum(1).tolist() == [4] * 3
+
+
 def test_feedback_is_seeded_scaled_and_unlike_the_weights():
     model = zoo.mlp(100, 200)
     state = torch.get_rng_state()
@@ -160,7 +165,7 @@ def test_feedback_is_seeded_scaled_and_unlike_the_weights():
 
 @pytest.mark.parametrize(
     ("method", "options", "expected"),
-    [("fa", {}, [0.2, 0.2, 1]), ("dfa", {}, [0.2, 0.2]), ("fa", {"scale": 3}, [3, 3, 3])],
+    [("fa", {}, [0.4, 0.15, 1]), ("dfa", {}, [0.2, 0.2]), ("fa", {"scale": 3}, [3, 3, 3])],
 )
 def test_the_size_of_the_feedback(method, options, expected):
     model = zoo.mlp(100, 100, 100, 100)
