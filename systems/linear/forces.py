@@ -164,7 +164,12 @@ class LinearForces(Trapped):
         return protocol
 
     def as_trajectory(self, values: Any, name: str = "target") -> Tensor:
-        rows = super().as_trajectory(values, name)
+        """Rows of `pack(mean, covariance)`, or means, which keep the initial covariance."""
+        rows = _checks.tensor(name, values, self.protocol)
+        if rows.shape == (self.steps + 1, self.start.shape[-1]):
+            covariance = self.unpack(self.equilibrium(self._at_start()))[1]
+            rows = self.pack(rows.view(len(rows), *(1 for _ in self.batch_shape), -1), covariance)
+        rows = super().as_trajectory(rows, name)
         remedy = "build the rows with pack(mean, covariance), from more samples than dimensions"
         matrices.check_positive_definite(f"The covariance of {name}", self.unpack(rows)[1], remedy)
         return rows

@@ -17,7 +17,8 @@ SOFTEST = 1e-3  # a learned stiffness stays above this fraction of its starting 
 class Cloud(Trapped):
     """Particles that obey `dq = −μ ∇H dt + √(2μ/β) dW`, seen as points with weights.
 
-    A subclass says where the points of a state are, and how to average over them.
+    A subclass says where the points of a state are and how to average over them, and ends its
+    construction with `_begin_protocol`.
     """
 
     mobility: Tensor
@@ -37,7 +38,6 @@ class Cloud(Trapped):
         self.landscape = landscape
         if isinstance(landscape.potential, nn.Module):  # so that it follows `.to()` and is saved
             self.energy_module = landscape.potential
-        self.protocol.detach().copy_(self._first_guess())
 
     @property
     def potential(self) -> Potential:
@@ -121,11 +121,15 @@ class Cloud(Trapped):
         origin = control.new_zeros(self.landscape.axes or 1)
         return equilibrium.extent(energy, equilibrium.bottom(energy, origin))
 
-    def _first_guess(self) -> Tensor:
-        """Zero for each control, unless that would leave no trap: then its value in `start`."""
+    def _is_playable(self, control: Tensor) -> bool:
+        """Whether a first trial can hold `control` throughout, and learn from that."""
+        return bool(self._trap(self.beta.max(), control).isfinite().all())
+
+    def _begin_protocol(self) -> None:
+        """Zero for each control, unless that cannot be played: then its value in `start`."""
         guess = self.start.flatten().clone()
         for index in guess.nonzero():
             zeroed = guess.index_fill(0, index, 0.0)
-            if self._trap(self.beta.max(), zeroed).isfinite().all():
+            if self._is_playable(zeroed):
                 guess = zeroed
-        return guess.view_as(self.start)
+        self.protocol.detach().copy_(guess.view_as(self.start))

@@ -81,6 +81,7 @@ class FokkerPlanck(Cloud):
                 f"potential is NaN or minus infinity on the grid at start = {start.tolist()}; "
                 "narrow the grid to where it is defined, or change start."
             )
+        self._begin_protocol()
 
     def evolve(self, protocol: Tensor) -> Tensor:
         spans = [self._initial()[None]]
@@ -153,6 +154,8 @@ class FokkerPlanck(Cloud):
         Means `(steps + 1,)` stand for the initial density carried rigidly along them.
         """
         rows = _checks.tensor(name, values, self.protocol)
+        if rows.shape[:1] != (self.steps + 1,):
+            return super().as_trajectory(rows, name)  # refuses it, in the shape that was given
         if self._holds_means(rows):
             check_inside(name, self.grid, rows)
             initial = self._initial()
@@ -175,6 +178,10 @@ class FokkerPlanck(Cloud):
     def _initial(self) -> Tensor:
         return self.equilibrium(self._at_start())[0]
 
+    def _is_playable(self, control: Tensor) -> bool:
+        lowest = self._weight(self.beta.max(), control, self.grid[:, None]).argmin()
+        return super()._is_playable(control) and 0 < int(lowest) < len(self.grid) - 1
+
     def _grid_energy(self, controls: Tensor) -> Tensor:
         return self._energy(self.grid[:, None], controls)
 
@@ -188,18 +195,29 @@ class FokkerPlanck(Cloud):
         return forces - self.average(density, forces)[..., None, :]
 
     def _recentre(self, target: Tensor, trial: Tensor, controls: Tensor) -> tuple[Tensor, Tensor]:
-        """Controls whose equilibrium has the target's mean, and the rows that need them.
+        """Controls whose equilibrium is nearer to the target, and the rows that need them.
 
-        Far from a trap of finite depth there is no force to tell which way it should move.
+        Far from a trap of finite depth there is no force to tell which way it should move. A row
+        needs them if its trial is far off, or if its trap is far off and has never been moved.
         """
+        best, least = controls, kl_divergence(target, self.equilibrium(controls))
+        is_unplaced = (controls == 0).all(-1) & (least > LOST)
+        for origin in (controls, self._flat(self._at_start())):
+            guess = self._centred_on(target, origin)
+            divergence = kl_divergence(target, self.equilibrium(guess))
+            best = torch.where((divergence < least)[..., None], guess, best)
+            least = torch.fmin(least, divergence)
+        lost = (best != controls).any(-1) & (is_unplaced | (kl_divergence(target, trial) > LOST))
+        return best, lost[..., None]
+
+    def _centred_on(self, target: Tensor, controls: Tensor) -> Tensor:
+        """`controls`, moved so that to first order their equilibrium has the target's mean."""
         resting = self.equilibrium(controls)
         forces = self._fluctuations(resting, controls)
         pull = -self.average(resting, forces * self.grid[:, None])
         direction = (pull / self.average(resting, forces.square())).nan_to_num(0.0, 0.0, 0.0)
         shift = (target - resting) @ self.grid / (direction * pull).sum(-1)
-        guess = controls + shift[..., None] * direction
-        closer = kl_divergence(target, self.equilibrium(guess)) < kl_divergence(target, resting)
-        return guess, (closer & (kl_divergence(target, trial) > LOST))[..., None]
+        return controls + shift[..., None] * direction
 
     def _linearise(self, densities: Tensor, controls: Tensor) -> tuple[Balance, Response]:
         """The balance of each step, in the observables of `controls`, and its response there."""

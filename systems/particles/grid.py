@@ -12,7 +12,9 @@ def as_grid(grid: Any) -> Tensor:
     """The cell centres `(cells,)`, from themselves or from `(low, high, cells)`."""
     if isinstance(grid, tuple) and len(grid) == 3:
         low, high = _checks.tensor("grid", grid[:2]).tolist()
-        grid = torch.linspace(low, high, _checks.count("The number of cells", grid[2]))
+        cells = _checks.count("The number of cells", grid[2])
+        _checks.fits_in_memory(f"A grid of {cells:,} cells", 4 * cells, "use fewer cells")
+        grid = torch.linspace(low, high, cells)
     centres = _checks.tensor("grid", grid)
     if centres.ndim != 1 or len(centres) < 3:
         raise ValueError(
@@ -23,8 +25,7 @@ def as_grid(grid: Any) -> Tensor:
     if not gaps.max() < 1.02 * gaps.min():
         raise ValueError(
             f"grid has gaps from {gaps.min():g} to {gaps.max():g}; give evenly spaced, rising "
-            "cell centres such as torch.linspace(low, high, cells), in float64 if they are far "
-            "from zero."
+            "cell centres, in float64 if they are far from zero, or the tuple (low, high, cells)."
         )
     return centres
 

@@ -42,7 +42,9 @@ class Landscape:
             raise ValueError(
                 f"potential failed on one position of shape {landscape.axes} and one control of "
                 f"shape {tuple(start.shape)}; write energy(q, control) for these with torch "
-                f"functions, and torch.where in place of if. The error was: {error}"
+                "functions, and torch.where in place of if. For several controls give start a "
+                "value for each, and for several coordinates give Langevin their number as dim. "
+                f"The error was: {error}"
             ) from error
         return landscape
 

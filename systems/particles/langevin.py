@@ -90,6 +90,7 @@ class Langevin(Cloud):
         self.trials = 0
         self.register_buffer("pool", self._equilibrate(), persistent=False)
         self._check_stable(self.pool[None], self._at_start(), ValueError)
+        self._begin_protocol()
 
     def forward(self) -> Tensor:
         """Run one trial of `protocol` with fresh noise and store it in `trajectory`."""
@@ -247,6 +248,10 @@ class Langevin(Cloud):
         size = min(map(len, pools.values()))
         members = [pools[beta][:size] for beta in self.beta.flatten().tolist()]
         return torch.stack(members).view(*self.batch_shape, size, -1)
+
+    def _is_playable(self, control: Tensor) -> bool:
+        stiffness = self._stiffness(self.pool[None], control.expand(1, *self.batch_shape, -1))
+        return super()._is_playable(control) and bool(stiffness.max() < STABLE)
 
     def _information(self, states: Tensor, controls: Tensor) -> Tensor:
         """The diagonal of `fisher`. One particle has no spread, so its force sets the scale."""

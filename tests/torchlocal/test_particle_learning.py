@@ -222,3 +222,25 @@ def test_the_inverse_response_of_a_row_reads_two_rows_only(make):
     change, altered = (system.invert_response(one, trial) for one in (target, other))
     assert torch.equal(change[40], altered[40])
     assert not torch.equal(change[41], altered[41])
+
+
+def tweezers(q, centre):
+    return -12 * torch.exp(-((q - centre) ** 2) / 8)
+
+
+@pytest.mark.filterwarnings("ignore:Probability has reached")
+@pytest.mark.parametrize("potential", [Harmonic(), Morse(), quartic, tweezers])
+@pytest.mark.parametrize("start", [5.0, 10.0])
+def test_a_trap_is_brought_from_zero_to_a_distant_start(potential, start):
+    system = FokkerPlanck(potential, (start - 6, start + 16, 111), 40, 0.1, start=start)
+    target = system.simulate(start + protocol_of(system, reference))
+    system.protocol.detach().zero_()
+    assert train(system, optimizer_for(system, target), 3).convergence[-1] < 1e-6
+
+
+@pytest.mark.parametrize(("start", "first"), [(1.0, 0.0), (10.0, 10.0)])
+def test_the_protocol_starts_at_zero_where_that_can_be_played(start, first):
+    density = FokkerPlanck(quartic, (start - 4, start + 4, 41), 5, 0.05, start=start)
+    for system in (density, Langevin(quartic, 50, 5, 0.05, start=start, seed=0)):
+        assert (system.protocol == first).all()
+        assert abs(system.mean(system())[-1] - start) < 1

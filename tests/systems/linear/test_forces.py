@@ -150,3 +150,13 @@ def test_spreading_faster_than_diffusion_ends_near_free_diffusion_with_the_mean_
 def test_bad_input_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call(springs())
+
+
+@pytest.mark.parametrize("mobility", [1.0, [0.5, 2.0]])
+def test_means_alone_are_a_target(mobility):
+    system = LinearForces([[2.0, 0.5], [0.5, 1.0]], steps=10, dt=0.1, mobility=mobility)
+    means, resting = torch.linspace(0, 1, 11)[:, None] * torch.tensor([1, -2]), system()
+    train(system, optimizer_for(system, means), 2)
+    mean, covariance = system.unpack(system())
+    assert_close(mean.reshape(11, -1, 2)[:, -1], means)
+    assert_close(covariance, system.unpack(resting)[1])

@@ -1,4 +1,5 @@
 import math
+import re
 
 import pytest
 import torch
@@ -170,3 +171,14 @@ def test_a_control_under_which_the_potential_is_undefined_is_reported():
     system = FokkerPlanck(lambda q, k: k.sqrt() * q**2, GRID, 3, 0.1, start=1.0)
     with pytest.raises(FloatingPointError, match=r"row 2.*NaN"):
         system.simulate([1.0, -1.0, 1.0])
+
+
+@pytest.mark.parametrize("shape", [(5,), (5, 7)])
+def test_short_means_and_samples_are_refused_in_the_shape_given(shape):
+    with pytest.raises(ValueError, match=re.escape(f"has shape {shape}") + ".*one more row"):
+        FokkerPlanck(Harmonic(), GRID, steps=5, dt=0.1).as_trajectory(torch.zeros(shape))
+
+
+def test_a_grid_beyond_memory_is_refused_before_it_is_made():
+    with pytest.raises(ValueError, match="fewer cells"):
+        FokkerPlanck(Harmonic(), (-1, 1, 10**13), steps=5, dt=0.1)
