@@ -1,6 +1,7 @@
 """From the chosen columns of a table to a series."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import astuple, replace
 
 import numpy as np
@@ -32,9 +33,7 @@ def assemble(
         line = Timeline(
             table, np.multiply(rows, dt or 1.0, dtype=float), values, rows, float(dt or 1)
         )
-        if (np.diff(table.lines) > 1).any():
-            row = int((np.diff(table.lines) > 1).argmax()) + 1
-            line.notes.append(f"Closed up lines without numbers (first above {table.line(row)}).")
+        line.notes += _closed_up(table, columns)
     else:
         line, time_unit = _timeline(table, clock, values, dt, is_path)
     line.drop_gaps()
@@ -54,6 +53,19 @@ def assemble(
         time_unit,
         (_describe(table, taken), *table.notes, *line.notes),
     )
+
+
+def _closed_up(table: Table, columns: list[int]) -> Iterator[str]:
+    """Signs that rows are missing from a table that has no times to tell."""
+    if (skips := np.diff(table.lines) > 1).any():
+        yield f"Closed up lines without numbers (first above {table.line(skips.argmax() + 1)})."
+    if table.headings and 0 not in columns and roles.key(table.headings[0].name) in roles.INDEX:
+        skips = np.abs(np.diff(table.values[:, 0]) - 1) > 0
+        if skips.any():
+            yield (
+                f"Took the rows as evenly spaced, though their numbers in column 1 skip (first at "
+                f"{table.line(skips.argmax() + 1)}); if they count frames, head them 'frame'."
+            )
 
 
 def _without_false_units(table: Table, columns: list[int]) -> Table:

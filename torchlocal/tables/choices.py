@@ -5,7 +5,9 @@ import numpy as np
 from . import roles
 from .columns import Column, Columns, even_step, is_counter
 from .errors import InputError
-from .table import LARGEST
+from .table import LARGEST, Table
+
+_FEW = 10  # so many rows can count up by chance
 
 
 def is_none(time: Column) -> bool:
@@ -28,17 +30,22 @@ def found_time(columns: Columns, needed: int, dt: float | None) -> int | None:
 def found_position(columns: Columns) -> int:
     """The column that is named like a position, or else the only one left."""
     columns.drop_index()
-    found = columns.by_name("--position", roles.POSITION)
-    if found is None and not columns.named(roles.Y):
-        found = columns.by_name("--position", roles.X)
-    if found is not None:
-        return found
     left = [c for c in columns.free if c not in columns.named(roles.CLOCKS)]
+    if columns.named(roles.POSITION) or not columns.named(roles.Y):
+        # Beside an x, 'bead' may be a label and 'target' what the bead was meant to do.
+        found = columns.by_name("--position", roles.POSITION | roles.X)
+        # An oscilloscope counts its samples under X.
+        if found is not None and not (len(left) > 1 and _counts_rows(columns.table, found)):
+            return found
     if len(left) == 1:
         return left[0]
     if not left:
         raise InputError(columns.table.source, "no column of positions is left; add one.")
     raise columns.ambiguous("several columns could be the position", "--position", left)
+
+
+def _counts_rows(table: Table, column: int) -> bool:
+    return len(table.values) > _FEW and is_counter(table.values[:, column])
 
 
 def found_plane(columns: Columns, given: dict[str, int]) -> tuple[int, int]:
@@ -85,15 +92,19 @@ def _leading_time(columns: Columns, width: int | None) -> int | None:
     first, values = columns.free[0], np.clip(columns.table.values, -LARGEST, LARGEST)
     if width is not None and len(columns.free) == width + 1:
         return columns.take(first)
-    steps = np.diff(values[:, columns.free], axis=0)
-    if not (steps[:, 0] > 0).all():
+    steps = np.diff(values[~np.isnan(values[:, first])][:, columns.free], axis=0)
+    rising = steps[:, 0] > 0
+    is_even = even_step(values[:, first]) is not None
+    # An even clock is still one with a few rows repeated or out of order.
+    if np.count_nonzero(~rising) > (1 + len(steps) // 50 if is_even else 0):
         return None
     if (is_value := _completes_sum(columns, first)) is not None:
         return None if is_value else columns.take(first)
-    rest = steps[:, 1:]
+    rest = steps[rising, 1:]
     is_alone = not ((rest > 0).all(axis=0) | (rest < 0).all(axis=0)).any()
-    is_even = even_step(values[:, first]) is not None
     is_nameless = not columns.table.heading(first).name
+    if is_nameless and all(columns.keys[first + 1 :] or [False]):
+        return columns.take(first)  # the index of a data frame
     if is_nameless and is_even and len(values) > 3 and (is_alone or is_counter(values[:, first])):
         return columns.take(first)
     is_named_alike = len({key.rstrip("0123456789") for key in columns.keys[first:]}) == 1

@@ -3,9 +3,10 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 
 from . import roles
-from .cells import is_broken, is_gap, is_numeric
+from .cells import Notation, decimal_mark, is_broken, is_gap, is_numeric
 from .dialect import SPACES, Row, filled
 from .errors import InputError, counted
 from .header import check_commas, header_rows, headings_of, lines_above
@@ -63,7 +64,7 @@ def _typical_row(source: str, rows: list[Row]) -> tuple[tuple[int, ...], list[st
 def _first_data_row(rows: list[Row], numeric: tuple[int, ...], width: int, separator: str) -> int:
     """The first row that has numbers where the typical row has, or a damaged one just above."""
     start = next(index for index, row in enumerate(rows) if _is_sound(row.cells, numeric))
-    if _numbers_the_columns(rows[start:]):
+    if _numbers_the_columns(rows[start:]) or _places_the_columns(rows[start:]):
         return start + 1
     while start:
         cells = rows[start - 1].cells
@@ -112,3 +113,12 @@ def _numbers_the_columns(rows: list[Row]) -> bool:
     is_marked = not any(cell.lstrip("-").isdigit() for cell in below)
     is_proven = len(cells) > 3 or any(re.fullmatch(r"-?\d+[.,]0", cell) for cell in below)
     return has_index or (is_marked and is_proven)
+
+
+def _places_the_columns(rows: list[Row]) -> bool:
+    """Whether the first row has an empty corner above the times, then the places of a grid."""
+    corner, *names = rows[0].cells[: filled(rows[0].cells)]
+    if corner.strip() or len(names) < 3 or len(rows) < 2 or not is_numeric(rows[1].cells[0]):
+        return False
+    places = [Notation(decimal_mark(name) or ".").number(name) or 0.0 for name in names]
+    return all(left < right for left, right in pairwise(places))

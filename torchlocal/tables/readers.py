@@ -14,8 +14,9 @@ from .dialect import Hints
 from .errors import InputError, counted
 from .load import load
 from .series import Series
-from .table import Table
+from .table import Heading, Table
 from .tracks import select_track
+from .units import split_unit
 
 File = str | os.PathLike[str]
 
@@ -137,11 +138,15 @@ def _upright(table: Table) -> Table:
         shape = (len(table.values), *table.field_shape)
         raise InputError(table.source, f"its array has the shape {shape}; save (rows, columns).")
     rows = len(table.values)
-    if table.headings or table.words or rows > 3 or table.width <= 2 * rows + 2:
+    names = list(map(str, table.words.get(0, [])))  # each row may begin with its name
+    is_wide = rows <= 3 and table.width > 2 * rows + 2
+    if table.headings or not is_wide or table.words.keys() - {0} or not all(names):
         return table
-    note = f"Read the {counted(rows, 'row')} of {table.width:,} values as columns."
-    lines, notes = np.arange(1, table.width + 1), (*table.notes, note)
-    return replace(table, values=table.values.T, lines=lines, line_noun="entry", notes=notes)
+    values = table.values[:, 1:].T if names else table.values.T
+    note = f"Read the {counted(rows, 'row')} of {len(values):,} values as columns."
+    headings = tuple(Heading(*split_unit(name), (name,)) for name in names)
+    lines, notes = np.arange(1, len(values) + 1), (*table.notes, note)
+    return Table(table.source, values, lines, headings, line_noun="entry", notes=notes)
 
 
 def _open(table: Table, dt: float | None, track: str | int | None) -> Columns:

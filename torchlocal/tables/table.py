@@ -75,7 +75,7 @@ class Table:
         ]
         return listed(shown + [""] * len(columns[12:]))
 
-    def line(self, row: int) -> str:
+    def line(self, row: int | np.intp) -> str:
         return f"{self.line_noun} {self.lines[row]}"
 
     def error(self, problem: str, row: int, column: int) -> InputError:

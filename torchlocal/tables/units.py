@@ -8,7 +8,7 @@ FRAME = "frame"
 
 _PREFIXES = {"": 1.0, "c": 1e-2, "m": 1e-3, "µ": 1e-6, "n": 1e-9, "p": 1e-12, "f": 1e-15}
 _SECONDS = {f"{prefix}s": size for prefix, size in _PREFIXES.items()} | {"min": 60.0, "h": 3600.0}
-_METRES = {f"{prefix}m": size for prefix, size in _PREFIXES.items()} | {"å": 1e-10}
+_METRES = {f"{prefix}m": size for prefix, size in _PREFIXES.items()} | {"Å": 1e-10}
 _SPELLINGS = {
     r"^milli(?=.)": "m",
     r"^centi(?=.)": "c",
@@ -20,7 +20,7 @@ _SPELLINGS = {
     r"^microns?$": "µm",
     r"^min(ute)?s$|^minute$": "min",
     r"^(hours?|hrs?)$": "h",
-    r"^angstroms?$": "å",
+    r"^(å|[aå]ngstr[oö]ms?)$": "Å",
     r"^pix(els?)?$": "px",
     r"^frames$": FRAME,
 }

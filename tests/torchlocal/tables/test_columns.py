@@ -153,3 +153,43 @@ def test_a_last_column_in_another_notation_is_not_dropped(saved, refusal, cell):
 def test_a_named_ramp_is_no_time_unless_the_user_says_so(saved, refusal):
     path = saved("A,B\n0.1,0.3\n0.2,0.2\n0.3,0.3\n0.4,0.1\n")
     assert "--time 1 or --time none" in refusal(path, read_matrix)
+
+
+@pytest.mark.parametrize("header", ["bead,time,x", "Position,time,X", "target,time,x"])
+def test_a_name_that_may_be_a_label_does_not_win_over_x(saved, refusal, header):
+    assert "--position" in refusal(saved(f"{header}\n3,0,0.5\n3,1,0.7\n3,2,0.6\n"))
+
+
+def test_a_count_of_samples_under_x_is_not_taken_unasked(saved, refusal):
+    rows = "".join(f"{row},{np.sin(row)}\n" for row in range(20))
+    assert "1 'X', 2 'CH1'" in refusal(saved(f"X,CH1\n{rows}"), dt=0.1)
+    assert read_trace(saved(f"X,CH1\n{rows}"), dt=0.1, position="X").values[-1] == 19
+
+
+@pytest.mark.parametrize(("last", "is_reported"), [(2, False), (5, True)])
+def test_an_index_that_skips_rows_is_reported(saved, last, is_reported):
+    trace = read_trace(saved(f",x\n0,0.5\n1,0.7\n{last},0.6\n"), dt=0.1)
+    assert any("skip (first at line 4)" in note for note in trace.notes) == is_reported
+
+
+def test_named_rows_are_read_as_columns(saved):
+    trace = read_trace(saved("x (Å),4,1,5,9,2,6,5,3\ntime (ps),0,2,4,6,8,10,12,14\n"))
+    assert trace.values.tolist() == [4, 1, 5, 9, 2, 6, 5, 3]
+    assert (trace.dt, trace.time_unit, trace.unit) == (2, "ps", "Å")
+
+
+def test_a_data_frame_of_heights_with_times_and_places(saved):
+    heights = read_matrix(saved(",-0.5,0.0,0.5\n0.0,0,0,0\n0.1,1,2,3\n0.2,2,4,6\n"))
+    assert (heights.values.tolist(), heights.dt) == ([[0, 0, 0], [1, 2, 3], [2, 4, 6]], 0.1)
+
+
+def test_a_table_that_begins_in_the_second_column_keeps_its_first_row(saved):
+    assert read_matrix(saved(",0.1,0.2,0.7\n,0.1,0.5,0.4\n")).values.shape == (2, 3)
+
+
+@pytest.mark.parametrize("order", [[*range(9), *range(8, 20)], [*range(8), 9, 8, *range(10, 20)]])
+def test_a_nameless_time_with_a_faulty_row_is_no_height(tmp_path, order):
+    times = np.arange(20) / 10
+    heights = np.c_[np.sin(5 * times), np.cos(5 * times)]
+    np.savetxt(tmp_path / "heights", np.c_[times, heights][order])
+    np.testing.assert_allclose(read_matrix(tmp_path / "heights").values, heights)
