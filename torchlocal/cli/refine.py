@@ -93,6 +93,11 @@ def _update(
     run.measurements.append(Measurement(fingerprints, start, error, backed_off=not accepted))
     run.measured = trial
     run.keep_protocol(rule)
+    if torch.equal(trial, run.task.values):
+        rule.forget()  # or every true measurement would be rejected as worse
+        problems.append(
+            "The measurement equals the target to the last digit; is it the target's file?"
+        )
     return problems
 
 

@@ -134,6 +134,15 @@ def test_a_chain_takes_the_given_probabilities(cli, figures):
     assert matrices.min() >= 0 and labels(figures[0])[0] == ("time", "probability")
 
 
+def test_rounded_probabilities_are_scaled_and_others_refused(cli, blank_pictures):
+    lab.table("rounded.csv", np.array([[0.33, 0.33, 0.33], [0.2, 0.3, 0.5]]), header="A,B,C")
+    cli("learn markov rounded.csv --out run")
+    assert "divided by its sum" in cli.err
+    np.testing.assert_allclose(np.load("run/protocol.npy")[0].mean(1), [0.2, 0.3, 0.5], atol=1e-6)
+    lab.table("short.csv", np.array([[0.5, 0.5], [0.5, 0.4]]), header="A,B")
+    cli.refuses("learn markov short.csv --out other", "short.csv", "row 1", "0.9")
+
+
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 def test_a_run_moves_between_gpu_and_cpu(run, cli):
     cli("learn bead wanted.csv --tau 0.2 --out other --device cpu")

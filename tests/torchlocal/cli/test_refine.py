@@ -143,3 +143,9 @@ def test_a_run_of_format_1_can_be_refined(cli):
     assert np.array_equal(lab.trap(name="protocols/protocol-001.csv"), first)
     after = lab.follow(0.85 * lab.trap(), 0.0, tau=0.28, dt=0.1)
     assert lab.rms(after - times) < lab.rms(seen - times) / 2
+
+
+def test_the_targets_own_file_sets_no_standard_for_true_measurements(run, cli):
+    cli("refine run wanted.csv")
+    assert "equals the target" in cli.err
+    assert "backs off" not in cli(f"refine run {lab.measure('seen.csv')}")

@@ -1,5 +1,6 @@
 """`learn markov`: the transition matrices that carry a distribution through given rows."""
 
+import warnings
 from typing import Any, Self
 
 import torch
@@ -12,6 +13,9 @@ from torchlocal.cli.tasks.base import Labels, Task
 from torchlocal.plots import panels
 from torchlocal.plots.style import TARGET, TRIAL
 from torchlocal.tables import InputError, Series
+
+ROUNDED = 0.025  # how far probabilities with two decimals may miss a sum of 1
+NOTABLE_MISS = 1e-3
 
 
 class MarkovTask(Task):
@@ -28,7 +32,7 @@ class MarkovTask(Task):
                 f"its values have shape {series.values.shape}; give a row for each time, with "
                 "the probabilities of two or more states.",
             )
-        return cls(torch.tensor(series.values), Labels.of(series, series.dt or 1.0), settings)
+        return cls(_probabilities(series), Labels.of(series, series.dt or 1.0), settings)
 
     def model(self) -> MarkovChain:
         return MarkovChain(self.target[0], self.steps, seed=self.settings["seed"])
@@ -45,3 +49,24 @@ class MarkovTask(Task):
             panels.label(panel, "from state", "to state", f"The {which} matrix to play")
             for axis in (panel.xaxis, panel.yaxis):
                 axis.set_major_locator(MaxNLocator(5, integer=True))
+
+
+def _probabilities(series: Series) -> Tensor:
+    """The rows of `series`, scaled to sum to 1 where rounding explains that they do not."""
+    rows = torch.tensor(series.values)
+    totals = rows.sum(1, keepdim=True)
+    misses = (totals - 1).abs()
+    if misses.max() > ROUNDED:
+        row = int((misses > ROUNDED).nonzero()[0, 0])
+        raise InputError(
+            series.source,
+            f"row {row} (the first row of numbers is 0) is not a probability vector: it sums to "
+            f"{float(totals[row]):.6g}, not 1; divide counts or percentages by their sum.",
+        )
+    if misses.max() > NOTABLE_MISS:
+        warnings.warn(
+            f"{series.source}: its rows miss a sum of 1 by up to {misses.max():.2g}. That is taken "
+            "for rounding, and each row is divided by its sum.",
+            stacklevel=1,
+        )
+    return rows / totals
