@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlocal import _checks
+from torchlocal.diagnostics import angle
 from torchlocal.rules import distortions
 from torchlocal.rules.trajectory import Driven, TrajectoryRule
 
@@ -97,7 +98,10 @@ class MarkovRule(TrajectoryRule):
         here is that of all rows together.
         """
         signals = {"error": (self.trial - self.target)[1:], "dynamics": self.trial[:-1]}
-        return {kind: _degrees(rows, self._distorted(kind, rows)) for kind, rows in signals.items()}
+        return {
+            kind: angle(rows, self._distorted(kind, rows)) if rows.any() else 0.0
+            for kind, rows in signals.items()
+        }
 
     def _distorted(self, kind: str, rows: Tensor) -> Tensor:
         matrices: Tensor | None = self.memory.get(kind)
@@ -115,9 +119,3 @@ def _feedback(
         if values is not None:
             matrices[kind] = distortions.adopt(kind, values, shape)
     return matrices
-
-
-def _degrees(first: Tensor, second: Tensor) -> float:
-    """The angle between two arrays; zero if both vanish."""
-    first, second = first * second.norm(), second * first.norm()
-    return float(torch.rad2deg(2 * torch.atan2((first - second).norm(), (first + second).norm())))
