@@ -135,8 +135,9 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
             tensor([[3., 6.]])
         """
         explicit.feed_back(self._attachment, output, error)
-        if self._wrapper and self._wrapper.require_backward_grad_sync:
-            parallel.average_updates(self._wrapper)
+        wrapper = self._wrapper or self._attachment.wrapper
+        if wrapper and wrapper.require_backward_grad_sync:
+            parallel.average_updates(wrapper)
 
     def estimate(self) -> None:
         """Nothing is left to do: `backward()` or `feedback` has written `.grad`."""

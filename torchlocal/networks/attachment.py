@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from torchlocal.networks import structures
+from torchlocal.networks import parallel, structures
 from torchlocal.networks.derivatives import Errors
 from torchlocal.networks.feedback import Feedback, layer_weights
 from torchlocal.networks.ledger import Ledger
@@ -39,11 +39,13 @@ class Attachment:
     Attributes:
         explicit: record under `no_grad` too, and leave the outputs in `waiting`.
         waiting: the outputs of explicit passes. An entry goes when its tensor does.
+        wrapper: the `DistributedDataParallel` through which explicit passes were called.
     """
 
     def __init__(self, model: nn.Module, feedback: Callable[[], Feedback]) -> None:
         self.model, self.feedback, self.names = model, feedback, Names(model)
         self.explicit = False
+        self.wrapper: parallel.Wrapper | None = None
         self.waiting: Any = WeakTensorKeyDictionary()
         self._forwards: list[_Forward] = []
 
@@ -72,13 +74,22 @@ class Attachment:
         """Run `forward` and return its result, with outputs that can take an error."""
         recorder = Recorder(self.names)
         ledger = recorder.ledger
-        self._admit(ledger, structures.find_tensors([*args, *kwargs.values()]))
+        inputs = structures.find_tensors([*args, *kwargs.values()])
+        if self.explicit:
+            states = [slot[2] for slot in structures.stored_tensors(forward.parts)]
+            self._resume(ledger, inputs + states)
+        for tensor in inputs:
+            if not ledger.known(tensor):
+                ledger.admit(tensor, is_input=True)
         _thread.recording = True
         try:
             with recorder.running():
                 result = forward.__wrapped__(*args, **kwargs)
         finally:
             _thread.recording = False
+        return self._connect(result, forward, ledger)
+
+    def _connect(self, result: Any, forward: "_Forward", ledger: Ledger) -> Any:
         # What a module keeps of the pass, such as a state or a penalty, is an output too.
         stored = [
             slot for slot in structures.stored_tensors(forward.parts) if ledger.known(slot[2])
@@ -94,12 +105,12 @@ class Attachment:
             holder[name] = fresh.get(tensor, tensor)
         return structures.map_tensors(lambda tensor: fresh.get(tensor, tensor), result)
 
-    def _admit(self, ledger: Ledger, inputs: list[Tensor]) -> None:
-        for tensor in inputs:
-            if self.explicit and tensor in self.waiting:
+    def _resume(self, ledger: Ledger, tensors: list[Tensor]) -> None:
+        """Continue the records of earlier explicit passes, as autograd would chain them."""
+        self.wrapper = parallel.running_wrapper() or self.wrapper
+        for tensor in tensors:
+            if tensor in self.waiting:
                 ledger.bind(tensor, self.waiting[tensor].value)
-            elif not ledger.known(tensor):
-                ledger.admit(tensor, is_input=True)
 
     def _hand_over(self, exits: dict[Tensor, Exit], sources: list[Value]) -> Sequence[Tensor]:
         # Aliases, since the record may keep an output and must not keep itself alive through it.

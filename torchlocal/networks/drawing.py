@@ -41,7 +41,7 @@ def default(
 ) -> Tensor:
     """The feedback of one of a model's weight `layers`, with `above` of them after it.
 
-    At Xavier's own size random feedback overshoots, and at 0.4 of it it does not.
+    Random feedback of Xavier's own size overshoots; 0.4 times that is safe.
     """
     if method == "dfa":
         return uniform(shape, 0.4 / max(layers - 1, 1), generator)  # all push the output at once

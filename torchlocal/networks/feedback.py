@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import psutil
-import torch
 from torch import Tensor, nn
 
 from torchlocal.networks import drawing, operations, replay

@@ -5,16 +5,23 @@ import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+Wrapper = DistributedDataParallel
 
-def unwrap(model: nn.Module) -> tuple[nn.Module, DistributedDataParallel | None]:
+
+def unwrap(model: nn.Module) -> tuple[nn.Module, Wrapper | None]:
     """The model inside `torch.compile` and `DistributedDataParallel`, and the latter if any."""
     model = getattr(model, "_orig_mod", model)
-    if isinstance(model, DistributedDataParallel):
+    if isinstance(model, Wrapper):
         return unwrap(model.module)[0], model
     return model, None
 
 
-def shared_seed(seed: int, wrapper: DistributedDataParallel) -> int:
+def running_wrapper() -> Wrapper | None:
+    """The wrapper whose forward is under way; it may be younger than the optimizer."""
+    return Wrapper._active_ddp_module
+
+
+def shared_seed(seed: int, wrapper: Wrapper) -> int:
     """The seed of the first rank, from which every rank then draws the same feedback."""
     seeds = [seed]
     dist.broadcast_object_list(seeds, group=wrapper.process_group, group_src=0)
@@ -22,7 +29,7 @@ def shared_seed(seed: int, wrapper: DistributedDataParallel) -> int:
 
 
 @torch.no_grad()
-def average_updates(wrapper: DistributedDataParallel) -> None:
+def average_updates(wrapper: Wrapper) -> None:
     """Average `.grad` over the ranks, for updates that did not pass through autograd."""
     group = wrapper.process_group
     weights = [weight for weight in wrapper.parameters() if weight.requires_grad]

@@ -163,11 +163,12 @@ def _replace(
     args: Sequence[Any], kwargs: dict[str, Any], kind: type, new: Iterator[Any]
 ) -> tuple[list[Any], dict[str, Any]]:
     """The arguments with each item of one `kind` replaced by the next of `new`."""
+    swapped = _swap(args, kind, new)
+    return swapped, dict(zip(kwargs, _swap(kwargs.values(), kind, new), strict=True))
 
-    def swap(items: Iterable[Any]) -> list[Any]:
-        return [
-            next(new) if isinstance(item, kind) else swap(item) if type(item) is list else item
-            for item in items
-        ]
 
-    return swap(args), dict(zip(kwargs, swap(kwargs.values()), strict=True)) if kwargs else {}
+def _swap(items: Iterable[Any], kind: type, new: Iterator[Any]) -> list[Any]:
+    return [
+        next(new) if isinstance(it, kind) else _swap(it, kind, new) if type(it) is list else it
+        for it in items
+    ]

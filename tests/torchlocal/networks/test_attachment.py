@@ -91,6 +91,15 @@ def test_backward_frees_the_record_unless_told_to_retain_it(no_collector):
         loss.backward()
 
 
+@pytest.mark.parametrize("method", ["fa", "dfa"])
+def test_pooling_holds_no_activity_after_backward(no_collector, method):
+    model, x = zoo.build("lenet")
+    FeedbackAlignment(model, 0.1, method)
+    seen = watch(model[1])
+    model(x).sum().backward()
+    assert alive(seen) == 0
+
+
 def saved_and_loaded(item):
     file = io.BytesIO()
     torch.save(item, file)

@@ -10,10 +10,12 @@ from tests.ranks import run_ranks
 from tests.torchlocal.networks import zoo
 from torchlocal import FeedbackAlignment
 
-SETTINGS = list(itertools.product(["fa", "dfa", "kolen-pollack"], ["backward", "explicit"]))
+SETTINGS = list(
+    itertools.product(["fa", "dfa", "kolen-pollack"], ["backward", "explicit"], [False, True])
+)
 
 
-def run(method, form, rank=None):
+def run(method, form, wrapped_later, rank=None):
     """Three steps of two accumulated batches: the state, and `.grad` after the first batch."""
     torch.manual_seed(0)
     data = torch.randn(3, 2, 8, 6, dtype=torch.float64)
@@ -21,14 +23,15 @@ def run(method, form, rank=None):
     model = inner = zoo.mlp().double()
     if rank is not None:
         model, data = DistributedDataParallel(inner), data.chunk(2, dim=2)[rank]
-    optimizer = FeedbackAlignment(model, 0.1, method, momentum=0.9, seed=rank or 0)
+    given, seed = (inner, 0) if wrapped_later else (model, rank or 0)
+    optimizer = FeedbackAlignment(given, 0.1, method, momentum=0.9, seed=seed)
     for first, second in data:
         optimizer.zero_grad()
         with contextlib.nullcontext() if rank is None else model.no_sync():
             feed(model, optimizer, first, form)
         local = inner[0].weight.grad.clone()
         feed(model, optimizer, second, form)
-        if rank == 0:  # as a monitor does, on one rank alone
+        if rank == 0 and not wrapped_later:  # as a monitor does, on one rank alone
             optimizer.gradient_alignment(lambda x=first: model(x).sum())
         optimizer.step()
     return (inner.state_dict(), optimizer.feedback_matrices), local

@@ -154,6 +154,20 @@ def test_the_explicit_form_takes_errors_shaped_like_the_outputs(method):
     assert_close(grads(model), expected)
 
 
+def test_the_explicit_form_follows_a_state_through_several_calls():
+    def forward(m, x):
+        m.state = torch.tanh(m.cell(m.state) + x)
+        return 2 * m.state
+
+    model = zoo.Model(forward, cell=zoo.mlp(6, 6), state=X)
+    reference, optimizer = copy.deepcopy(model), FeedbackAlignment(model, 0.1, "exact")
+    [reference(X), reference(X)][1].backward(X)
+    with optimizer.recording():
+        outputs = [model(X), model(X)]
+    optimizer.feedback(outputs[1], X)
+    assert_close(grads(model), grads(reference))
+
+
 def test_the_explicit_form_refuses_what_it_did_not_record():
     model, optimizer = pair()
     with optimizer.recording():
