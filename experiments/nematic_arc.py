@@ -29,7 +29,7 @@ def main(run: Run) -> None:
         axes.plot(misses, color=colour, label=name)
         run.numbers(**{name: {"end miss": misses[-1], "performance": 1 - misses[-1] / misses[0]}})
     panels.label(axes, "trial", "miss at the end of the arc (cells)")
-    axes.legend(frameon=False)
+    axes.legend(loc=(0.08, 0.1), frameon=False)
     run.figure("nematic_arc_misses", curves)
 
     picture, grid = figure(4, 3, size=(12, 9.8))

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import reprlib
 from typing import Any
 
 import numpy as np
@@ -36,8 +37,11 @@ def tensor(name: str, values: Any, like: Tensor | None = None, *, gaps: bool = F
     """
     try:
         copy = values.detach() if isinstance(values, Tensor) else torch.tensor(_array(values))
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} is {reprlib.repr(values)}, which is not a number or a rectangular array of "
+            "numbers; give a tensor, a NumPy array or lists of equal length."
+        ) from None
     if copy.is_complex():
         raise ValueError(f"{name} is complex; give real numbers.")
     if like is None:
@@ -45,6 +49,8 @@ def tensor(name: str, values: Any, like: Tensor | None = None, *, gaps: bool = F
     else:
         copy = copy.to(like, copy=True)
     row = first_bad_row(copy.nan_to_num(0.0, math.inf, math.inf) if gaps else copy)
+    if row is not None and copy.ndim == 0:
+        raise ValueError(f"{name} is {values!r}; give a finite number that {copy.dtype} can hold.")
     if row is not None:
         raise ValueError(
             f"{name} holds NaN or infinity (as {copy.dtype}) in row {row}; "
@@ -56,6 +62,8 @@ def tensor(name: str, values: Any, like: Tensor | None = None, *, gaps: bool = F
 def _array(values: Any) -> np.ndarray:
     if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
         values = [value.detach().cpu().numpy() for value in values]
+    if np.ma.is_masked(values):  # asarray would pass off what lies under the mask as data
+        values = values.astype(float).filled(np.nan)
     array = np.asarray(values)
     return np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
 

@@ -114,8 +114,9 @@ class System(nn.Module):
             rows = rows.unsqueeze(1).expand(expected).contiguous()
         if rows.shape != expected:
             raise ValueError(
-                f"{name} has shape {tuple(rows.shape)}; expected {expected}. It needs one more "
-                f"row than the protocol's {self.steps}: row 0 is the initial state."
+                f"{name} has shape {tuple(rows.shape)}; expected {expected}. Time comes first, "
+                f"with one more row than the protocol's {self.steps} (row 0 is the initial state), "
+                f"and each row has shape {expected[1:]}."
             )
         return rows
 

@@ -78,6 +78,9 @@ def test_any_array_of_numbers_is_a_target(form):
     [
         ({"target": TARGET[1:]}, r"expected \(41,\).*one more\s+row"),
         ({"target": TARGET / TARGET}, "NaN or infinity.*row 0"),
+        ({"target": TARGET[:, None]}, r"each row has shape \(\)"),
+        ({"target": np.ma.masked_equal(np.arange(41), 3)}, "NaN or infinity.*row 3"),
+        ({"target": [0, None]}, r"target is \[0, None\], which is not a number"),
         ({"lead": -1}, "lead is -1"),
         ({"smooth": float("inf")}, "smooth is inf"),
         ({"bounds": (1, 0)}, r"bounds is \(1, 0\)"),
@@ -93,6 +96,8 @@ def test_what_cannot_work_is_named():
         ContrastiveDelta(BlackBox(40, 0.1), TARGET, 1)
     with pytest.raises(TypeError, match="not its parameters"):
         ContrastiveDelta(Bead(40, 0.1, 0.3).parameters(), TARGET, 1)
+    with pytest.raises(TypeError, match=r"Neither ContrastiveDelta nor.*'normalise'"):
+        ContrastiveDelta(Bead(40, 0.1, 0.3), TARGET, 1, normalise=True)
     with pytest.raises(TypeError, match="LBFGS"):
         ContrastiveDelta(Bead(40, 0.1, 0.3), TARGET, 1, base=torch.optim.LBFGS)
 

@@ -41,7 +41,7 @@ def field(
     scale = (values if like is None else like).detach().nan_to_num()
     top, signed = float(scale.abs().max()) or 1.0, bool((scale < 0).any())
     style = {"cmap": SIGNED if signed else "viridis", "vmin": -top * signed, "vmax": top, **style}
-    image = axes.imshow(values.detach().cpu(), origin="lower", **style)
+    image = axes.imshow(values.numpy(force=True), origin="lower", **style)
     axes.figure.colorbar(image).set_label(name, parse_math=False)
 
 

@@ -33,6 +33,7 @@ class Rule(Optimizer):
         **options: Any,
     ) -> None:
         _check_base(base)
+        _check_options(type(self), base, options)
         make: Callable[..., Optimizer] = base
         self._base = make(params, lr=_checks.number("lr", lr), **options)
         super().__init__(self._base.param_groups, {**self._base.defaults, **settings})
@@ -121,6 +122,18 @@ def _check_base(base: Any) -> None:
         raise TypeError(
             f"base is {base.__name__}, which needs true gradients of a loss that it evaluates "
             "itself; give one that only applies .grad, such as torch.optim.Adam."
+        )
+
+
+def _check_options(rule: type, base: type, options: dict[str, Any]) -> None:
+    """Options go to `base`, so a misspelt setting of the rule would be blamed on that."""
+    known = inspect.signature(base).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):
+        return
+    for name in options.keys() - known.keys():
+        raise TypeError(
+            f"Neither {rule.__name__} nor its base optimizer, {base.__name__}, has an option "
+            f"{name!r}; see help({rule.__name__})."
         )
 
 
