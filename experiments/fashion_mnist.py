@@ -43,8 +43,8 @@ def main(run: Run) -> None:
             axes.plot(
                 epochs * (torch.arange(len(means)) + 0.5) / len(means), means, line, label=label
             )
-        axes.set(title=name, xlabel="epoch", ylim=(0, None if run.quick else 1.2))
-        axes.legend(title="test accuracy", frameon=False, fontsize="small", ncols=2)
+        axes.set(title=name, xlabel="epoch", ylim=(0.2, None if run.quick else 1.5))
+        axes.legend(title="test accuracy", frameon=False, fontsize="small", loc="upper right")
         run.numbers(**{f"{name}_accuracy": accuracies})
     panels[0].set_ylabel("training loss")
     run.figure("fashion_mnist", figure)

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torchlocal.networks.kernels import product
-from torchlocal.networks.record import RESULT, Step
+from torchlocal.networks.record import Step
 
 aten = torch.ops.aten
 Errors = Sequence[Tensor | None]
+RESULT = -1  # inputs are counted from the start of `kept`, and results from its end
 
 
 class Derivative(NamedTuple):
@@ -99,7 +100,7 @@ def _sum(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> E
 
 @_derivative(aten.mul.Tensor, aten.mul_.Tensor, reads=None)
 def _scaling(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
-    (first, second), _ = step.arguments([tensor.conj() for tensor in kept[:RESULT]])
+    (first, second), _ = step.arguments([tensor.conj() for tensor in kept])
     if not isinstance(first, Tensor):
         first, second = second, first
     if not isinstance(second, Tensor):
@@ -143,3 +144,32 @@ def _transpose(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor
 def _max_pool(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor, _: None) -> Errors:
     arguments = step.named(kept).values()
     return [aten.max_pool2d_with_indices_backward.default(error, *arguments, kept[RESULT])]
+
+
+@_derivative(aten.native_batch_norm.default, reads=(0, 1, 2, 3, 4, -2, -1))
+def _batch_norm(step: Step, kept: list[Tensor], wanted: list[bool], *errors: Tensor) -> Errors:
+    activity, gain, bias, *running, training, _, eps = step.named(kept).values()
+    found = aten.native_batch_norm_backward.default(
+        errors[0], activity, gain, *running, *kept[-2:], training, eps, _mask(wanted, gain, bias)
+    )
+    return _present(found, gain, bias)
+
+
+@_derivative(aten.native_layer_norm.default, reads=(0, 1, 2, -2, -1))
+def _layer_norm(step: Step, kept: list[Tensor], wanted: list[bool], *errors: Tensor) -> Errors:
+    activity, shape, gain, bias, _ = step.named(kept).values()
+    found = aten.native_layer_norm_backward.default(
+        errors[0], activity, shape, *kept[-2:], gain, bias, _mask(wanted, gain, bias)
+    )
+    return _present(found, gain, bias)
+
+
+def _mask(wanted: list[bool], gain: Tensor | None, bias: Tensor | None) -> list[bool]:
+    """`wanted` for the input, the gain and the bias of a normalisation, which may lack either."""
+    flags = iter(wanted[1:])
+    return [wanted[0], *(part is not None and next(flags) for part in (gain, bias))]
+
+
+def _present(errors: Errors, gain: Tensor | None, bias: Tensor | None) -> Errors:
+    pairs = zip(errors[1:], (gain, bias), strict=True)
+    return [errors[0], *(error for error, part in pairs if part is not None)]

@@ -108,10 +108,9 @@ class Ledger:
         self, tensors: list[Tensor], reads: tuple[int, ...] | None
     ) -> list[Kept | None]:
         """`Step.kept` for a derivative that `reads` some of `tensors`, or all if that is None."""
-        kept = [
+        return [
             self.keep(t) if reads is None or i in reads else None for i, t in enumerate(tensors)
         ]
-        return [*kept, None]
 
     def protect(self, tensor: Tensor) -> None:
         """Copy whatever is kept of the memory of `tensor`, which is about to be overwritten."""

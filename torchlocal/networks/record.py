@@ -14,7 +14,6 @@ from torch import Tensor
 
 Role = Enum("Role", "CONSTANT WEIGHT ACTIVITY")
 CONSTANT, WEIGHT, ACTIVITY = Role
-RESULT = -1  # the place of the result among what a step keeps
 
 _clock = itertools.count()
 
@@ -69,7 +68,7 @@ class Step:
 
     Attributes:
         inputs: a value for each tensor among the arguments, in order.
-        kept: the inputs, then the result, where the derivative reads them; None once used up.
+        kept: the inputs, then the results, that the derivative reads; None once used up.
         shapes: of the outputs.
         synapse: in a weight layer, where the activity and the weight stand among `inputs`.
     """

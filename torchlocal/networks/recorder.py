@@ -16,7 +16,6 @@ from torchlocal.networks.operations import COMPOSITE, VIEWS, Operation
 from torchlocal.networks.record import (
     ACTIVITY,
     CONSTANT,
-    RESULT,
     WEIGHT,
     Role,
     Step,
@@ -119,8 +118,9 @@ class Recorder(TorchDispatchMode):
 
     def _observe_outputs(self, step: Step, operation: Operation, outputs: list[Tensor]) -> None:
         step.shapes = [output.shape for output in outputs]
-        if step.kept and operation.reads and RESULT in operation.reads:
-            step.kept[RESULT] = self.ledger.keep(outputs[-1])
+        if step.kept and operation.reads:
+            places = range(-len(outputs), 0)
+            step.kept += [self.ledger.keep(outputs[i]) for i in places if i in operation.reads]
 
     def _enter_function(self, frame: FrameType, inputs: list[Value]) -> functions.FunctionCall:
         if self._function is None or self._function.frame is not frame:

@@ -189,6 +189,11 @@ ZOO = {
         lambda: around(nn.InstanceNorm2d(4, 1e-5, 0.1, True, True), nn.ReLU(inplace=True)),
         IMAGES,
     ),
+    "bare norms": (
+        lambda: around(nn.BatchNorm2d(4, affine=False), nn.LayerNorm(6, bias=False)),
+        IMAGES,
+    ),
+    "bias only": (cell(lambda m, h: F.layer_norm(h, (6,), bias=m.cell.bias)), ROWS),
     "rms norm": (lambda: around(nn.RMSNorm(6), nn.LocalResponseNorm(2)), IMAGES),
     "random": (lambda: around(nn.RReLU(), nn.AlphaDropout(), nn.Dropout(inplace=True)), IMAGES),
     "lstm": (lambda: recurrent(nn.LSTM, batch_first=True), TOKENS),
