@@ -67,10 +67,10 @@ def test_a_jump_costs_the_energy_of_the_stretched_spring():
         ({"tau": [0.1, -0.2]}, "tau is"),
         ({"tau": []}, "tau is"),
         ({"tau": [[0.1]]}, "flat list"),
-        ({"tau": math.nan}, "tau holds NaN"),
+        ({"tau": math.nan}, "tau is nan"),
         ({"dt": -1}, "dt is -1"),
         ({"steps": 0}, "steps is 0"),
-        ({"start": math.inf}, "start holds NaN or infinity"),
+        ({"start": math.inf}, "start is inf"),
         ({"tau": [1, 2], "beta": [1, 2, 3]}, "2 values of tau and 3 values of beta"),
     ],
 )
