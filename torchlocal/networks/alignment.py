@@ -60,9 +60,10 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
         True
     """
 
-    def __new__(cls, model: Any = None, *args: Any, **options: Any) -> Any:
+    def __new__(cls, model: Any = None, lr: Any = None, method: str = "fa", **options: Any) -> Any:
         if "target" in options:
-            return MarkovRule(model, *args, **options)
+            _checks.choice("The method of a Markov chain", method, ("fa",))
+            return MarkovRule(model, lr, **options)
         return super().__new__(cls)
 
     def __init__(

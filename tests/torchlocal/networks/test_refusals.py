@@ -82,7 +82,11 @@ def test_the_state_of_another_method_is_refused():
 
 def test_a_chain_gets_the_markov_rule_and_needs_a_target():
     chain = MarkovChain([0.5, 0.5], steps=2)
-    optimizer = FeedbackAlignment(chain, 0.1, target=chain().clone(), distort=("error",))
+    optimizer = FeedbackAlignment(
+        chain, 0.1, method="fa", target=chain().clone(), distort=("error",)
+    )
     assert isinstance(optimizer, MarkovRule) and isinstance(optimizer, FeedbackAlignment)
     with pytest.raises(TypeError, match="no target for MarkovChain"):
         FeedbackAlignment(chain, 0.1)
+    with pytest.raises(ValueError, match="Markov chain is 'dfa'"):
+        FeedbackAlignment(chain, 0.1, "dfa", target=chain().clone())
