@@ -82,6 +82,18 @@ def _relu(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> 
     return [aten.threshold_backward.default(error, kept[RESULT], 0)]
 
 
+def _relu_in_place(kept: list[Tensor], error: Tensor) -> Errors:
+    return [aten.threshold_backward.grad_input(error, kept[RESULT], 0, grad_input=error)]
+
+
+# The largest error of a CNN is the one below its pooling. That rule makes it anew, so the next
+# may overwrite it and spare an allocation.
+UNSHARED = {aten.max_pool2d_with_indices.default}
+IN_PLACE: dict[Any, Callable[..., Errors]] = dict.fromkeys(
+    [aten.relu.default, aten.relu_.default], _relu_in_place
+)
+
+
 @_derivative(aten.tanh.default, aten.tanh_.default, reads=(RESULT,))
 def _tanh(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
     return [aten.tanh_backward.default(error, kept[RESULT])]

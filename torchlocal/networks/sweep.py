@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlocal.networks import replay
-from torchlocal.networks.derivatives import DERIVATIVES, Errors
+from torchlocal.networks.derivatives import DERIVATIVES, IN_PLACE, UNSHARED, Errors
 from torchlocal.networks.direct import Direct
 from torchlocal.networks.feedback import Feedback
 from torchlocal.networks.record import ACTIVITY, Step, Value, steps_below
@@ -28,9 +28,7 @@ def sweep(
         for step in steps:
             if step not in arrived.steps:
                 continue
-            passed = _pass(step, arrived.steps.pop(step), feedback, direct)
-            for value, error in zip(step.inputs, passed, strict=False):
-                arrived.add(value, error)
+            arrived.take_from(step, feedback, direct)
             if not retain:
                 step.kept = None
     return arrived.sources
@@ -42,6 +40,19 @@ class _Arrivals:
     def __init__(self) -> None:
         self.steps: dict[Step, list[Tensor | None]] = {}
         self.sources: dict[Value, Tensor] = {}
+        self._unshared: set[Step] = set()  # steps whose error nothing else holds
+
+    def take_from(self, step: Step, feedback: Feedback, direct: Direct | None) -> None:
+        """Pass the errors of `step` on to its inputs, and let go of them."""
+        errors = self.steps.pop(step)
+        if step in self._unshared and step.op in IN_PLACE:
+            passed = IN_PLACE[step.op](step.observables(), *errors)
+        else:
+            passed = _pass(step, errors, feedback, direct)
+        for value, error in zip(step.inputs, passed, strict=False):
+            self.add(value, error)
+        if step.op in UNSHARED and step.inputs[0].step:
+            self._unshared.add(step.inputs[0].step)
 
     def add(self, value: Value, error: Tensor | None) -> None:
         if error is None or not value.learns:
