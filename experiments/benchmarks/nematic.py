@@ -1,7 +1,9 @@
 """The nematic kernel: beside torch, beside the core's peak, on two threads and on a large grid."""
 
+import operator
 import re
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numba
@@ -17,12 +19,8 @@ CHAINS, DEPTH, WIDTH = range(12), 64, 256  # of the multiply-adds that measure t
 
 
 def main(bench: Bench) -> None:
-    threads = torch.get_num_threads()
-    try:
-        beside_torch(bench)
-        scaling(bench)
-    finally:
-        torch.set_num_threads(threads)
+    scaling(bench)
+    beside_torch(bench)
 
 
 def beside_torch(bench: Bench) -> None:
@@ -47,9 +45,17 @@ def beside_torch(bench: Bench) -> None:
 
 def scaling(bench: Bench) -> None:
     rows, large = (1, 256) if bench.quick else (16, 1024)
-    times = bench.time({"one": trial(256, rows), "two": trial(256, rows, threads=2)}, repeats=15)
-    one, two = (per_cell(seconds, 256, rows) for seconds in times.values())
+    twins = trial(256, rows), trial(256, rows)
+
+    def side_by_side() -> None:
+        """Two runs that never wait for each other show what the two cores can give at best."""
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(operator.call, twins))
+
+    contenders = {"one": twins[0], "two": trial(256, rows, threads=2), "apart": side_by_side}
+    one, two, apart = (per_cell(t, 256, rows) for t in bench.time(contenders, repeats=41).values())
     bench.ratio("One thread / two, 256×256, ns per cell and step", one, two, goal="≥ 1.6")
+    bench.ratio("One thread / two separate runs at once", one, [cost / 2 for cost in apart])
 
     runs = {"large": (large, 1 + rows // 8), "small": (128, 8 * rows)}
     times = bench.time({name: trial(*run) for name, run in runs.items()})
