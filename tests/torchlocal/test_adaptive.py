@@ -78,6 +78,9 @@ def test_a_bad_trial_halves_the_step_from_the_best_protocol():
     bead.observe(-5 * TIME)
     optimizer.step()
     torch.testing.assert_close(bead.protocol.detach(), full_step / 2)
+    assert not optimizer.best_protocol().any()
+    bead()
+    assert torch.equal(optimizer.best_protocol(), bead.protocol)
 
 
 def test_each_member_of_a_batch_learns_as_if_alone():

@@ -46,7 +46,7 @@ class BackingOff(TrajectoryRule):
     @torch.no_grad()
     def best_protocol(self) -> Tensor:
         """The best protocol that has had a trial, counting the stored one."""
-        if self._spent.is_on(self.trial):
+        if self.memory and not self.has_new_trial:
             best: Tensor = self.memory["best_protocol"]
             return best
         return self._review(self.trial)["best_protocol"]
