@@ -1,21 +1,26 @@
 """A user's `autograd.Function`, such as a surrogate gradient, is recorded as a single step."""
 
+import functools
+import inspect
 import sys
-from collections.abc import Sequence
-from types import FrameType
+from collections.abc import Iterator, Sequence
+from types import CodeType, FrameType
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction, Function
 
 from torchlocal.networks import operations, replay
 from torchlocal.networks.ledger import Ledger
 from torchlocal.networks.record import ACTIVITY, WEIGHT, Step, Value, tensors_in
 
-_APPLY = vars(torch.autograd.Function)["apply"].__func__.__code__
+# From torch 2.14 on, `apply` is written in C, and only `forward` has a frame.
+_APPLY = getattr(Function.apply, "__code__", None)
 
 
-def running_call() -> FrameType | None:
-    """The frame of the outermost `Function.apply` that is under way.
+def running_call(op: Any, inputs: Sequence[Value]) -> FrameType | None:
+    """The frame of the outermost call of a Function during which `op` runs.
 
     Torch announces no such call, but switches forward-mode gradients off during it.
     """
@@ -23,15 +28,60 @@ def running_call() -> FrameType | None:
         return None
     found, frame = None, sys._getframe().f_back
     while frame:
-        found, frame = frame if frame.f_code is _APPLY else found, frame.f_back
+        is_call = frame.f_code is _APPLY or _is_forward(frame.f_code)
+        found, frame = frame if is_call else found, frame.f_back
+    aliased = op is torch.ops.aten.view.default and inputs[0].learns
+    if found is None and aliased and not torch.is_inference_mode_enabled():
+        raise NotImplementedError(
+            "An autograd.Function returns its input as it is, which this version of torch hides "
+            "from the record; return x.view_as(x) instead."
+        )
     return found
+
+
+@functools.lru_cache(maxsize=4096)
+def _is_forward(code: CodeType) -> bool:
+    return any(_functions_running(code))
+
+
+def _functions_running(code: CodeType, base: Any = Function) -> Iterator[Any]:
+    for function in base.__subclasses__():
+        if getattr(function.forward, "__code__", None) == code:
+            yield function
+        yield from _functions_running(code, function)
+
+
+def _call_in(frame: FrameType) -> tuple[Any, list[Any], dict[str, Any]]:
+    """The Function that runs in `frame`, and the arguments that `apply` was given."""
+    names, star, stars, values = inspect.getargvalues(frame)
+    if frame.f_code is _APPLY:
+        return values["cls"], list(values["args"]), values["kwargs"]
+    positional = frame.f_code.co_argcount
+    args = [values[name] for name in names[:positional]] + list(values[star] if star else ())
+    kwargs = {name: values[name] for name in names[positional:]} | (values[stars] if stars else {})
+    context: Any = args[0] if args else None
+    if isinstance(context, BackwardCFunction):
+        given = len(context.needs_input_grad)  # the rest are defaults
+        return type(context)._forward_cls, args[1 : 1 + given], {}  # type: ignore[attr-defined]
+    function, *others = (
+        candidate
+        for candidate in _functions_running(frame.f_code)
+        if candidate.forward.__code__ is frame.f_code
+    )
+    for other in others:
+        if other.backward is not function.backward:
+            raise NotImplementedError(
+                f"{function.__name__} and {other.__name__} share one forward that takes no ctx, so "
+                "their calls cannot be told apart; give each a forward of its own."
+            )
+    return function, args, kwargs
 
 
 class FunctionCall:
     """One call of `Function.apply`, from its first operation on."""
 
     def __init__(self, frame: FrameType, ledger: Ledger) -> None:
-        function, args, kwargs = (frame.f_locals[name] for name in ("cls", "args", "kwargs"))
+        function, args, kwargs = _call_in(frame)
         tensors = tensors_in((*args, *kwargs.values()))
         self.frame, self.name, self._ledger = frame, function.__name__, ledger
         self._step = step = Step(function.apply, args, kwargs, list(map(ledger.read, tensors)))

@@ -6,7 +6,6 @@ Links point only toward the inputs, so a record is freed with the last output th
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum
-from types import MethodType
 from typing import Any
 
 import torch
@@ -93,7 +92,7 @@ class Step:
     @property
     def is_custom(self) -> bool:
         """Whether this is a user's `autograd.Function` rather than one of torch's operations."""
-        return isinstance(self.op, MethodType)
+        return not isinstance(self.op, torch._ops.OpOverload)
 
     @property
     def name(self) -> str:

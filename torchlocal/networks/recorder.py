@@ -63,7 +63,7 @@ class Recorder(TorchDispatchMode):
             return self._decompose(op, operation, args, kwargs)
         tensors = tensors_in((*args, *kwargs.values()) if kwargs else args)
         inputs = list(map(self.ledger.read, tensors))
-        if frame := functions.running_call():
+        if frame := functions.running_call(op, inputs):
             function = self._enter_function(frame, inputs)
             result, _ = self._run(operation, args, kwargs)
             function.note(results_in(result))

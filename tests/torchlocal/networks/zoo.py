@@ -128,7 +128,8 @@ class Spike(torch.autograd.Function):
 
 
 class Reversed(torch.autograd.Function):
-    forward = staticmethod(lambda ctx, x: x)
+    # Later versions refuse the bare `x`; see test_functions.py.
+    forward = staticmethod(lambda ctx, x: x if torch.__version__ < "2.14" else x.view_as(x))
     backward = staticmethod(lambda ctx, error: -error)
 
 
