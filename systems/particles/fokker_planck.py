@@ -48,8 +48,8 @@ class FokkerPlanck(Cloud):
 
     Example:
         >>> trap = FokkerPlanck(lambda q, at: (q - at) ** 4, (-3, 4, 71), steps=20, dt=0.5)
-        >>> trap.mean(trap.simulate(torch.ones(20)))[-1]
-        tensor(1.0000)
+        >>> round(float(trap.mean(trap.simulate(torch.ones(20)))[-1]), 3)
+        1.0
     """
 
     grid: Tensor

@@ -26,7 +26,8 @@ def hop_rates(energy: Tensor, free: Tensor) -> Hops:
     rise = energy.diff()
     # From |u|, so that nothing overflows; a series near zero, where the quotient is 0 / 0.
     size = rise.abs()
-    small, bounded = size.clamp(max=1e-3), size.clamp(1e-3, 40.0)
+    # The clamps overlap, because torch versions differ on the gradient exactly at a limit.
+    small, bounded = size.clamp(max=2e-3), size.clamp(5e-4, 40.0)
     series = 1 - small * (0.5 - small / 12)
     uphill = torch.where(size < 1e-3, series, bounded / bounded.expm1() * (size < 40))
     return free * (uphill + 0.5 * (size - rise)), free * (uphill + 0.5 * (size + rise))
