@@ -4,6 +4,10 @@ import math
 import numbers
 from typing import Any
 
+import numpy as np
+import torch
+from torch import Tensor
+
 Bounds = tuple[Any, Any]
 
 
@@ -23,6 +27,21 @@ def count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least:
         return int(value)
     raise ValueError(f"{name} is {value!r}; give a whole number of at least {least}.")
+
+
+def tensor(name: str, values: Any, like: Tensor) -> Tensor:
+    """A copy of `values` with the dtype and device of `like`. A masked entry becomes NaN."""
+    try:
+        if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
+            values = torch.stack(list(values))
+        if np.ma.is_masked(values):  # np.array would pass off what lies under the mask as data
+            values = values.astype(float).filled(np.nan)
+        if not isinstance(values, Tensor):
+            values = torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    copy: Tensor = values.detach().to(like, copy=True)
+    return copy
 
 
 def choice(name: str, value: Any, allowed: tuple[str, ...]) -> str:

@@ -44,10 +44,7 @@ def adopt(kind: str, values: Any, shape: torch.Size) -> Tensor:
 
 def _as_matrices(name: str, values: Any, shape: torch.Size) -> Tensor:
     shapes = sorted({tuple(shape[-2:]), (shape[0], *shape[-2:]), tuple(shape)}, key=len)
-    try:
-        matrices = torch.as_tensor(values, dtype=torch.float64, device="cpu").detach().clone()
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    matrices = _checks.tensor(name, values, torch.empty(0, dtype=torch.float64, device="cpu"))
     if matrices.shape not in shapes:
         raise ValueError(
             f"{name} has shape {tuple(matrices.shape)}; give {' or '.join(map(str, shapes))}."

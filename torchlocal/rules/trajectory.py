@@ -3,7 +3,6 @@
 import math
 from typing import Any, Protocol
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -188,8 +187,7 @@ def _finite(values: Tensor) -> bool:
 
 def _as_rows(values: Any, protocol: Tensor) -> Tensor:
     """The check of a target for a system that brings none."""
-    given = values.detach() if isinstance(values, Tensor) else torch.tensor(np.array(values))
-    rows: Tensor = torch.atleast_1d(given.to(protocol, copy=True))
+    rows: Tensor = torch.atleast_1d(_checks.tensor("target", values, protocol))
     if len(rows) != len(protocol) + 1:
         raise ValueError(
             f"target has {len(rows)} rows; expected {len(protocol) + 1}, one more row than the "

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torchlocal import _checks
 from torchlocal.rules.nematic.tracks import Tracks, first, nearest_image, where
 
 
@@ -23,7 +23,7 @@ def as_path(system: Any, values: Any, periodic: bool) -> Tensor:
             f"{type(system).__name__} has a protocol of shape {tuple(protocol.shape)}, but defects "
             "are steered by an activity (steps, ny, nx); give a system that has one."
         )
-    path, remedy = _tensor("path", values, protocol), "fill in that value"
+    path, remedy = _checks.tensor("path", values, protocol), "fill in that value"
     if holds_fields(system, path):
         path = system.track_defects(path, None).position
         remedy = "its fields lack a defect there, so give positions that last to the end"
@@ -44,7 +44,7 @@ def as_path(system: Any, values: Any, periodic: bool) -> Tensor:
 
 def as_positions(system: Any, values: Any, path: Tensor) -> Tensor:
     """`values` in the shape of `path`, with both coordinates NaN where one is."""
-    positions = _as_rows("positions", _tensor("positions", values, path), system.protocol)
+    positions = _as_rows("positions", _checks.tensor("positions", values, path), system.protocol)
     if positions.shape != path.shape:
         raise ValueError(
             f"positions holds {positions.shape[-2]} defects and the path {path.shape[-2]}; "
@@ -75,22 +75,10 @@ def as_charges(values: Any, start: Tracks | None, path: Tensor) -> Tensor:
     """The charge on each path: as the user says, or as in the initial field, or else 0."""
     if values is None:
         return torch.zeros_like(path[0, ..., 0]) if start is None else start.charge
-    charge = _tensor("charge", values, path).reshape(-1)
+    charge = _checks.tensor("charge", values, path).reshape(-1)
     if len(charge) not in (1, path.shape[-2]) or first(charge.abs() != 0.5) is not None:
         raise ValueError(f"charge is {values!r}; give -0.5 or 0.5, once or for each path.")
     return charge
-
-
-def _tensor(name: str, values: Any, like: Tensor) -> Tensor:
-    try:
-        if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
-            values = torch.stack(list(values))
-        if not isinstance(values, Tensor):
-            values = torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
-    copy: Tensor = values.detach().to(like, copy=True)
-    return copy
 
 
 def _as_rows(name: str, points: Tensor, protocol: Tensor) -> Tensor:
