@@ -16,7 +16,7 @@ from torchlocal import checkpoint as checkpoints
 from torchlocal.files import StrPath
 from torchlocal.history import History
 from torchlocal.report import report
-from torchlocal.rules.backoff import BackingOff, per_member
+from torchlocal.rules.backoff import BackingOff, pick
 from torchlocal.rules.trajectory import TrajectoryRule
 
 if TYPE_CHECKING:
@@ -170,10 +170,7 @@ class _Run:
         if not old or better.all():
             self.best = {name: value.clone() for name, value in new.items()} | {"merit": merit}
         elif better.any():
-            self.best = {
-                name: torch.where(per_member(better, value), value, old[name])
-                for name, value in (new | {"merit": merit}).items()
-            }
+            self.best = pick(better, new | {"merit": merit}, old)
 
     def _resume(self, saved: dict[str, Any]) -> None:
         self.history = checkpoints.restore(saved, self.system, self.optimizer)

@@ -19,7 +19,7 @@ def own_share(particles: int) -> range:
 
 
 def common_seed(seed: int) -> int:
-    """The seed of rank 0, so that its checkpoint serves every rank."""
+    """The seed of rank 0, so that the ranks draw shares of one and the same noise."""
     seeds = [seed]
     dist.broadcast_object_list(seeds)
     return seeds[0]

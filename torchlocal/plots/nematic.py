@@ -114,8 +114,7 @@ def _paths(rule: NematicRule) -> tuple[Tensor, Tensor]:
     """The wanted and the achieved tracks, each `(steps + 1, *batch, n, 2)`."""
     if isinstance(rule, DefectRule):
         return rule.target, rule.positions
-    track = rule.system.track_defects
-    return track(rule.target, None).position, track(rule.trial, None).position
+    return rule._tracks("target").position, rule._tracks("trial").position
 
 
 def _first_member(rule: NematicRule, rows: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torchlocal.history import History
-from torchlocal.plots.style import SIGNED, TRIAL
+from torchlocal.plots.style import SIGNED
 
 MOST_POINTS = 4000
 DECADES = 8  # of error that the colours of the zipper span
@@ -43,15 +43,6 @@ def field(
     style = {"cmap": SIGNED if signed else "viridis", "vmin": -top * signed, "vmax": top, **style}
     image = axes.imshow(values.numpy(force=True), origin="lower", **style)
     axes.figure.colorbar(image).set_label(name, parse_math=False)
-
-
-def convergence(axes: Axes, history: History) -> None:
-    """The loss over that of trial 0."""
-    values = np.array(history.convergence)
-    axes.plot(np.where(values > 0, values, np.nan), color=TRIAL, marker="o" * (len(values) < 60))
-    axes.set_yscale("log" if (values > 0).any() else "linear")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    label(axes, "trial", "loss / loss of trial 0")
 
 
 def zipper(axes: Axes, history: History, duration: float, start: float = 0.0) -> None:

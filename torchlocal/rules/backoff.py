@@ -9,7 +9,7 @@ from torchlocal.rules.trajectory import TrajectoryRule
 
 
 class BackingOff(TrajectoryRule):
-    """A rule that steps from the last trial it accepted. A subclass writes `direction`.
+    """Steps from the last trial that it accepted. A subclass writes `direction` and `judge`.
 
     `protocol ← anchor − lr · gain · direction`, where the anchor is the protocol of the last
     accepted trial and `direction` was read from that trial. Each batch member has its own
@@ -29,9 +29,7 @@ class BackingOff(TrajectoryRule):
 
         Further entries are kept in `memory` for the next verdict.
         """
-        accepted = merit <= self.memory["best_merit"]
-        gain = self.memory["gain"] * torch.where(accepted, 1.5, 0.5)
-        return {"accepted": accepted, "best": accepted, "gain": gain.clamp(max=1)}
+        raise NotImplementedError
 
     def update(self, trial: Tensor) -> Tensor:
         self._pending = self._review(trial)
@@ -70,7 +68,7 @@ class BackingOff(TrajectoryRule):
         if "anchor" not in old:
             return {**anchor, **best, "gain": torch.ones_like(merit)}
         verdict = self.judge(merit, direction)
-        return verdict | _pick(verdict["accepted"], anchor, old) | _pick(verdict["best"], best, old)
+        return verdict | pick(verdict["accepted"], anchor, old) | pick(verdict["best"], best, old)
 
 
 def per_member(values: Tensor, like: Tensor) -> Tensor:
@@ -78,7 +76,8 @@ def per_member(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(values.shape + (1,) * (like.ndim - 1 - values.ndim))
 
 
-def _pick(take: Tensor, new: dict[str, Tensor], old: dict[str, Any]) -> dict[str, Tensor]:
+def pick(take: Tensor, new: dict[str, Tensor], old: dict[str, Any]) -> dict[str, Tensor]:
+    """`new` for the members that `take` marks, and `old` for the others."""
     return {
         name: torch.where(per_member(take, value), value, old[name]) for name, value in new.items()
     }

@@ -85,6 +85,6 @@ class MembraneTask(Task):
 
 
 def _levelled(series: Series, mean: float) -> Series:
-    """`series` with the same `mean` in every row. A drift would hide all progress from the loss."""
+    """`series` with the same `mean` in every row. No protocol can move that."""
     means = series.values.mean(tuple(range(1, series.values.ndim)), keepdims=True)
     return replace(series, values=series.values - (means - mean))
