@@ -1,0 +1,179 @@
+"""Writes `frozen/`. It is run once, with the release (b049625) checked out.
+
+Copy this folder into a checkout of the release, and there run `python -m tests.release.generate`.
+Beside each stored file goes a note of what it held, and of what the release did next with it.
+"""
+
+import contextlib
+import copy
+import importlib
+import inspect
+import json
+import pickle
+import re
+import tarfile
+import tempfile
+from pathlib import Path
+
+import torch
+from PIL import Image
+
+import torchlocal
+from tests.release import cases, laboratory, surface
+from tests.release.cases import AFTER, BEFORE
+from torchlocal import checkpoint, train
+from torchlocal.cli import main
+
+RELEASE = Path(torchlocal.__file__).parents[1]
+FROZEN = Path(__file__).parent / "frozen"
+PARTS = "checkpoint diagnostics tables plots plots.nematic plots.style plots.panels cli"
+MODULES = ["systems", "torchlocal", *(f"torchlocal.{part}" for part in PARTS.split())]
+COMMANDS = ["demo", "refine", *(f"learn {s}" for s in ("bead", "defect", "membrane", "markov"))]
+
+
+def exported(module):
+    if hasattr(module, "__all__"):
+        return module.__all__
+    source = inspect.getsource(module)
+    return re.findall(r"^(?:def )?([a-z]\w*(?=\()|[A-Z_]+(?= = ))", source, re.MULTILINE)
+
+
+def members(kind):
+    ours = [c for c in kind.__mro__ if c.__module__.startswith(("systems", "torchlocal"))]
+    names = {name for c in ours for name in vars(c) if name[0] != "_" or name == "__call__"}
+    return {name: described(getattr(kind, name)) for name in sorted(names)}
+
+
+def described(thing):
+    return surface.written(thing) if inspect.isroutine(thing) else None
+
+
+def write_names():
+    names = {}
+    for module in map(importlib.import_module, MODULES):
+        for name in exported(module):
+            thing, path = getattr(module, name), f"{module.__name__}:{name}"
+            names[path] = described(thing)
+            if inspect.isclass(thing):
+                if not issubclass(thing, Exception) or "__init__" in vars(thing):
+                    names[path] = surface.written(thing.__init__)
+                names |= {f"{path}.{member}": value for member, value in members(thing).items()}
+    # Of the rule that `optimizer_for` chooses, users may count on what the manual shows.
+    shown = {*members(torchlocal.TrajectoryRule), "best_protocol", "forget"}
+    for call, kind in surface.returned_classes().items():
+        for member, value in members(kind).items():
+            if member in shown or not issubclass(kind, torchlocal.TrajectoryRule):
+                names[f"{call}:{member}"] = value
+    (FROZEN / "names.json").write_text(json.dumps(names, indent=1) + "\n")
+    lines = (f' "{c}": {json.dumps(surface.arguments(c))}' for c in COMMANDS)
+    (FROZEN / "flags.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def write_programs():
+    for page in [RELEASE / "README.md", *RELEASE.glob("docs/*.md")]:
+        text = page.read_text(encoding="utf-8")
+        if examples := re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+            program = FROZEN / "programs" / f"{page.stem.lower()}.py.txt"
+            program.write_text("\n".join(examples), encoding="utf-8")
+
+
+def held(system, rule):
+    state = rule.state_dict()
+    parts = {"system": system.state_dict(), "memory": rule.memory, "state": state["state"]}
+    return copy.deepcopy(parts | {"groups": state["param_groups"]})
+
+
+def record(history):
+    return {name: getattr(history, name) for name in ("loss", "members", "errors", "report")}
+
+
+def store_checkpoint(name):
+    path, (system, rule) = f"{name}.pt", cases.build(name)
+    if name == cases.OWN_LOOP:
+        history = torchlocal.History()
+        for _ in range(BEFORE):
+            cases.trial(system)
+            history.record(rule.errors())
+            rule.step()
+        checkpoint.save(path, system, rule, history, sample="A7")
+    else:
+        train(system, rule, BEFORE, checkpoint=path, extras={"sample": "A7"})
+    system, rule = cases.build(name)
+    history = checkpoint.restore(checkpoint.read(path), system, rule)
+    note = {"held": held(system, rule), "history": record(history)}
+    if name == cases.OWN_LOOP:
+        losses = history.loss + cases.loop(system, rule, AFTER)
+    else:
+        system, rule = cases.build(name)
+        Path("copy").write_bytes(Path(path).read_bytes())
+        losses = train(system, rule, BEFORE + AFTER, checkpoint="copy").loss
+        Path("copy").unlink()
+    return note | {"losses": losses, "protocol": system.protocol.detach()}
+
+
+def store_pickle(name):
+    """A rule with its system, between a trial and its step."""
+    system, rule = cases.build(name)
+    before = cases.loop(system, rule, BEFORE)
+    trajectory = cases.trial(system).clone()
+    Path(f"{name}.pickle").write_bytes(pickle.dumps((system, rule)))
+    note = {"held": held(system, rule), "trajectory": trajectory, "before": before}
+    note["classes"] = [type(system).__name__, type(rule).__name__]
+    rule.step()
+    losses = cases.loop(system, rule, AFTER)
+    return note | {"losses": losses, "protocol": system.protocol.detach()}
+
+
+def store_network(method):
+    model, optimizer = cases.network(method)
+    cases.fit(model, optimizer, BEFORE)
+    torch.save({"model": model.state_dict(), "optimizer": optimizer.state_dict()}, f"{method}.pt")
+    Path(f"{method}.pickle").write_bytes(pickle.dumps((model, optimizer)))
+    note = {"held": held(model, optimizer)}
+    return note | {"losses": cases.fit(model, optimizer, AFTER), "weights": model.state_dict()}
+
+
+def store_history():
+    history = train(*cases.build("adaptive-batch"), BEFORE)
+    Path("history.pickle").write_bytes(pickle.dumps(history))
+    return record(history)
+
+
+def store_folder(name):
+    words, _, measurements = laboratory.FOLDERS[name]
+    assert main(["learn", *words.split(), "--trials", "4", "--out", name]) == 0
+    for _ in range(measurements):
+        laboratory.refine(name)
+    for path in [*Path(name).glob("events.*"), *Path().glob("measured-*")]:
+        path.unlink()
+    for path in Path(name).glob("result.*"):  # never read again, and most of the folder's size
+        Image.open(path).resize((16, 12)).save(path)
+
+
+def anonymous(entry):
+    return entry.replace(uid=0, gid=0, uname="", gname="", mtime=0, deep=False)
+
+
+def write_stored():
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        torch.manual_seed(0)
+        notes = {
+            "checkpoints": {name: store_checkpoint(name) for name in cases.RUNS},
+            "pickles": {name: store_pickle(name) for name in cases.RUNS},
+            "networks": {method: store_network(method) for method in ("fa", "dfa")},
+            "history": store_history(),
+        }
+        torch.save(notes, "notes.pt")
+        laboratory.write_targets()
+        for name in laboratory.FOLDERS:
+            store_folder(name)
+        with tarfile.open(FROZEN / "stored.tar.xz", "w:xz") as archive:
+            for path in sorted(Path().iterdir()):
+                archive.add(path, filter=anonymous)
+
+
+if __name__ == "__main__":
+    (FROZEN / "programs").mkdir(parents=True)
+    write_names()
+    write_programs()
+    write_stored()

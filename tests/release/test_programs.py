@@ -1,0 +1,105 @@
+"""The first promise: a program written against the release keeps working."""
+
+import functools
+import importlib
+import inspect
+import json
+import runpy
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.release import surface
+
+FROZEN = Path(__file__).parent / "frozen"
+NAMES = json.loads((FROZEN / "names.json").read_text())
+FLAGS = json.loads((FROZEN / "flags.json").read_text())
+PROGRAMS = sorted((FROZEN / "programs").iterdir())
+
+
+class Unevaluated(dict):
+    """Lets a default such as `SGD` stand for its own name."""
+
+    def __missing__(self, name):
+        return type(name, (), {})
+
+
+def parsed(signature):
+    return surface.parameters(eval(f"lambda {signature[1:-1]}: None", {}, Unevaluated()))
+
+
+def breaks(old, new):
+    """The ways in which a call that suited the parameters `old` would not suit `new`."""
+    by_name = {parameter.name: parameter for parameter in new}
+    for place, was in enumerate(old):
+        now = by_name.pop(was.name, None)
+        if was.kind in (was.VAR_POSITIONAL, was.VAR_KEYWORD):
+            if was.kind not in [parameter.kind for parameter in new]:
+                yield f"{was} is gone"
+        elif now is None:
+            yield f"{was.name} is gone"
+        elif now.kind not in (was.kind, was.POSITIONAL_OR_KEYWORD):
+            yield f"{was.name} has become {now.kind.description}"
+        elif was.kind != was.KEYWORD_ONLY and new.index(now) != place:
+            yield f"{was.name} has moved"
+        elif was.default not in (was.empty, now.default):
+            yield f"{was} has become {now}"
+    for now in by_name.values():
+        if now.default is now.empty and now.kind not in (now.VAR_POSITIONAL, now.VAR_KEYWORD):
+            yield f"{now.name} is new and has no default"
+
+
+@pytest.mark.parametrize(
+    ("new", "suits"),
+    [
+        ("(a, b=1, *, c=SGD, **more)", True),
+        ("(a=0, b=1, c=SGD, d=2, **options)", True),
+        ("(b, a=1, *, c=SGD, **more)", False),
+        ("(a, d=0, b=1, *, c=SGD, **more)", False),
+        ("(a, *, b=1, c=SGD, **more)", False),
+        ("(a, b=2, *, c=SGD, **more)", False),
+        ("(a, b=1, *, c=Adam, **more)", False),
+        ("(a, b=1, *, c=SGD, d, **more)", False),
+        ("(a, b=1, **more)", False),
+        ("(a, b=1, *, c=SGD)", False),
+    ],
+)
+def test_only_optional_additions_count_as_compatible(new, suits):
+    assert suits != any(breaks(parsed("(a, b=1, *, c=SGD, **more)"), parsed(new)))
+
+
+@pytest.mark.parametrize("owner", sorted({name.partition(":")[0] for name in NAMES}))
+def test_names_keep_their_parameters(owner):
+    root = surface.returned_classes()[owner] if "(" in owner else importlib.import_module(owner)
+    faults = []
+    for name in (name for name in NAMES if name.startswith(f"{owner}:")):
+        try:
+            thing = functools.reduce(getattr, name.partition(":")[2].split("."), root)
+        except AttributeError:
+            faults.append(f"{name} is gone")
+            continue
+        if NAMES[name]:
+            now = surface.parameters(thing.__init__ if inspect.isclass(thing) else thing)
+            faults += [f"{name}: {fault}" for fault in breaks(parsed(NAMES[name]), now)]
+    assert faults == []
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_commands_keep_their_flags(command):
+    was, now = FLAGS[command], surface.arguments(command)
+    for flag, (values, default) in was["flags"].items():
+        assert flag in now["flags"]
+        assert now["flags"][flag][0] == values, flag
+        assert default in (None, now["flags"][flag][1]), flag
+    assert len(now["needed"]) <= len(was["needed"])
+    assert {word for word in now["needed"] if word.startswith("--")} <= set(was["needed"])
+
+
+@pytest.mark.parametrize("program", PROGRAMS, ids=lambda path: path.name.partition(".")[0])
+def test_the_examples_of_the_release_run(program, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    try:
+        runpy.run_path(str(program), run_name="example")
+    finally:
+        torch.set_default_dtype(torch.float32)

@@ -1,0 +1,122 @@
+"""The second promise: what the release stored opens whole, and goes on learning."""
+
+import pickle
+import shutil
+
+import pytest
+import torch
+
+from tests.release import cases
+from tests.release.cases import AFTER, BEFORE
+from torchlocal import History, checkpoint, train
+
+each_run = pytest.mark.parametrize("name", cases.RUNS)
+# These must go on learning, but by any steps: a better fit of an unknown response, or a more exact
+# Fokker–Planck step, breaks no promise.
+FREE_TO_IMPROVE = {"adaptive", "box-in-apparatus", "box-in-own-loop", "own-module"}
+FREE_TO_IMPROVE |= {"morse", "double-well", "own-potential"}
+
+
+def assert_holds(now, then, where="held"):
+    """Every value of `then` is in `now`, exactly. Later code may keep more beside them."""
+    if isinstance(then, dict):
+        for key, value in then.items():
+            assert key in now, f"{where} has lost {key}"
+            assert_holds(now[key], value, f"{where}[{key!r}]")
+    elif isinstance(then, list | tuple):
+        for ours, theirs in zip(now, then, strict=True):
+            assert_holds(ours, theirs, where)
+    elif isinstance(then, torch.Tensor):
+        torch.testing.assert_close(now, then, rtol=0, atol=0, equal_nan=True, msg=where)
+    else:
+        assert now == then, where
+
+
+def assert_whole(system, rule, note):
+    state = rule.state_dict()
+    now = {"system": system.state_dict(), "memory": rule.memory, "state": state["state"]}
+    assert_holds(now | {"groups": state["param_groups"]}, note["held"])
+
+
+def assert_history(history, note):
+    assert isinstance(history, History)
+    assert_holds({name: getattr(history, name) for name in note}, note)
+
+
+def assert_went_on(name, system, before, after, note):
+    """The next trials improve on the stored ones, and are the release's but for rounding."""
+    assert min(after) < min(before)
+    if name in FREE_TO_IMPROVE:
+        return
+    assert after == pytest.approx(note["losses"][-AFTER:], rel=1e-3, abs=1e-7 * before[0])
+    scale = float(note["protocol"].abs().max())
+    torch.testing.assert_close(
+        system.protocol.detach(), note["protocol"], rtol=0, atol=1e-3 * scale
+    )
+
+
+@each_run
+def test_a_checkpoint_opens_whole(name, stored, notes):
+    system, rule = cases.build(name)
+    saved = checkpoint.read(stored / f"{name}.pt")
+    history = checkpoint.restore(saved, system, rule)
+    assert_whole(system, rule, notes["checkpoints"][name])
+    assert_history(history, notes["checkpoints"][name]["history"])
+    assert saved["extras"]["sample"] == "A7"
+
+
+@each_run
+def test_a_checkpoint_goes_on_learning(name, stored, notes, tmp_path):
+    path = shutil.copy(stored / f"{name}.pt", tmp_path)
+    system, rule = cases.build(name)
+    if name == cases.OWN_LOOP:
+        history = checkpoint.restore(checkpoint.read(path), system, rule)
+        losses = history.loss + cases.loop(system, rule, AFTER)
+    else:
+        losses = train(system, rule, BEFORE + AFTER, checkpoint=path).loss
+    note = notes["checkpoints"][name]
+    assert losses[:-AFTER] == note["history"]["loss"]
+    assert_went_on(name, system, losses[:-AFTER], losses[-AFTER:], note)
+
+
+@each_run
+def test_a_pickled_rule_and_its_system_go_on_from_their_trial(name, stored, notes):
+    system, rule = pickle.loads((stored / f"{name}.pickle").read_bytes())
+    note = notes["pickles"][name]
+    assert [type(system).__name__, type(rule).__name__] == note["classes"]
+    assert_whole(system, rule, note)
+    assert_holds(system.trajectory, note["trajectory"])
+    rule.step()
+    assert_went_on(name, system, note["before"], cases.loop(system, rule, AFTER), note)
+
+
+@each_run
+def test_a_pickled_system_takes_a_new_rule(name, stored, notes):
+    system, _ = pickle.loads((stored / f"{name}.pickle").read_bytes())
+    losses = cases.loop(system, cases.RUNS[name][1](system), 10)
+    assert min(losses[1:]) < losses[0] < notes["pickles"][name]["before"][0]
+
+
+def test_a_pickled_history_opens_and_grows(stored, notes):
+    history = pickle.loads((stored / "history.pickle").read_bytes())
+    assert_history(history, notes["history"])
+    history.record(torch.zeros(13, 2))
+    assert history.best == history.trials == BEFORE + 1
+    assert history.members.shape == (BEFORE + 2, 2)
+
+
+@pytest.mark.parametrize("form", ["state_dict", "pickle"])
+@pytest.mark.parametrize("method", ["fa", "dfa"])
+def test_a_network_goes_on_learning(method, form, stored, notes):
+    if form == "pickle":
+        model, optimizer = pickle.loads((stored / f"{method}.pickle").read_bytes())
+    else:
+        model, optimizer = cases.network(method)
+        saved = torch.load(stored / f"{method}.pt")
+        model.load_state_dict(saved["model"])
+        optimizer.load_state_dict(saved["optimizer"])
+    note = notes["networks"][method]
+    assert_whole(model, optimizer, note)
+    losses = cases.fit(model, optimizer, AFTER)
+    assert losses == pytest.approx(note["losses"], rel=1e-4) and losses[-1] < losses[0]
+    torch.testing.assert_close(model.state_dict(), note["weights"])
