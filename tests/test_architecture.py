@@ -13,17 +13,28 @@ import torchlocal
 ROOT = Path(__file__).parents[1]
 
 
-def imported_packages(path):
+FLOORS = [{"core"}, {"tables"}, {"rules"}, {"networks", "plots"}, {"training"}, {"lab"}, {"cli"}]
+FLOOR = {name: height for height, names in enumerate(FLOORS) for name in names}
+
+
+def imported(path):
+    """The dotted name of everything that a file imports, wherever in the file."""
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".")[0] for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.level == 0:
-            yield node.module.split(".")[0]
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            above = path.relative_to(ROOT).parts[: -node.level] if node.level else ()
+            module = node.module.split(".") if node.module else []
+            yield from ([*above, *module, alias.name] for alias in node.names)
+
+
+def sources(package):
+    return [path for path in (ROOT / package).rglob("*.py*") if path.suffix in (".py", ".pyi")]
 
 
 def importers(package, of):
-    files = (ROOT / package).rglob("*.py")
-    return [path.relative_to(ROOT) for path in files if of in imported_packages(path)]
+    files = sources(package)
+    return [path.relative_to(ROOT) for path in files if of in (name[0] for name in imported(path))]
 
 
 def loaded_by(code):
@@ -36,8 +47,25 @@ def test_a_simulator_knows_no_rule():
     assert importers("systems", of="torchlocal") == []
 
 
-def test_only_the_command_line_knows_both():
-    assert {path.parts[1] for path in importers("torchlocal", of="systems")} == {"cli"}
+def test_only_the_lab_knows_both():
+    assert {path.parts[1] for path in importers("torchlocal", of="systems")} == {"lab"}
+
+
+def test_every_folder_has_a_floor():
+    assert {path.parent.name for path in ROOT.glob("torchlocal/*/__init__.py")} == set(FLOOR)
+
+
+@pytest.mark.parametrize("folder", FLOOR)
+def test_imports_run_only_downwards(folder):
+    names = (name for path in sources(f"torchlocal/{folder}") for name in imported(path))
+    used = {name[1] for name in names if name[0] == "torchlocal"} - {folder}
+    assert {other for other in used if FLOOR.get(other, len(FLOORS)) >= FLOOR[folder]} == set()
+
+
+def test_the_lab_neither_prints_nor_exits():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in sources("torchlocal/lab"))
+    calls = {ast.unparse(n.func) for t in trees for n in ast.walk(t) if isinstance(n, ast.Call)}
+    assert not calls & {"print", "exit", "sys.exit", "SystemExit"}
 
 
 @pytest.mark.parametrize("package", ["systems", "torchlocal"])

@@ -1,8 +1,8 @@
 from . import checkpoint as checkpoint
 from . import diagnostics as diagnostics
-from .distributed import sweep as sweep
-from .history import History as History
-from .monitor import Monitor as Monitor
+from . import lab as lab
+from .core.history import History as History
+from .core.ranks import sweep as sweep
 from .networks.alignment import FeedbackAlignment as FeedbackAlignment
 from .rules.adaptive import AdaptiveRule as AdaptiveRule
 from .rules.choose import optimizer_for as optimizer_for
@@ -11,4 +11,5 @@ from .rules.markov import MarkovRule as MarkovRule
 from .rules.nematic.defect import DefectRule as DefectRule
 from .rules.nematic.free_energy import FreeEnergyRule as FreeEnergyRule
 from .rules.trajectory import TrajectoryRule as TrajectoryRule
-from .training import train as train
+from .training.loop import train as train
+from .training.monitor import Monitor as Monitor

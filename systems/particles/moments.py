@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from systems.linear.matrices import outer
+
 SHAPE_WEIGHT = 0.25  # of the covariance against the mean, where the controls cannot match both
 
 
@@ -15,7 +17,7 @@ def distance(shift: Tensor, target: Tensor, trial: Tensor) -> Tensor:
     """
     tiny = torch.finfo(shift.dtype).tiny
     widths = torch.stack([target, trial]).diagonal(0, -2, -1).clamp(min=tiny).sqrt().sum(0)
-    reshaping = (target - trial).square() / _outer(widths, widths)
+    reshaping = (target - trial).square() / outer(widths, widths)
     return 0.5 * (shift.square().sum(-1) + reshaping.sum((-2, -1)))
 
 
@@ -25,10 +27,6 @@ def excess(before: Tensor, after: Tensor, drift: Tensor) -> Tensor:
     All three are `(..., d)`, with positions taken from the mean before the step. Diffusion adds
     the same to every cloud, so it is left out.
     """
-    second = _outer(after, 2 * drift - after) + _outer(before, before)
+    second = outer(after, 2 * drift - after) + outer(before, before)
     second = SHAPE_WEIGHT * (second + second.mT) / 2
     return torch.cat([drift - (after - before), second.flatten(-2)], -1)
-
-
-def _outer(left: Tensor, right: Tensor) -> Tensor:
-    return left[..., None] * right[..., None, :]

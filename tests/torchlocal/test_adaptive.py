@@ -83,6 +83,18 @@ def test_a_bad_trial_halves_the_step_from_the_best_protocol():
     assert torch.equal(optimizer.best_protocol(), bead.protocol)
 
 
+def test_a_parked_trap_is_learned_in_python_too():
+    def play(protocol):
+        true = 0.85 * np.asarray(protocol, float) + 0.1
+        kept = np.exp(-0.01 / 0.28)
+        return np.append(true[0], lfilter([1 - kept], [1, -kept], true, zi=[kept * true[0]])[0])
+
+    bead = Bead(500, 0.01, 0.2)
+    history = learn(play, bead, TARGETS["ramp"], 8)
+    assert history.convergence[-1] < 1e-5
+    assert bead.protocol[0].item() == pytest.approx(-0.1 / 0.85, abs=1e-3)
+
+
 def test_each_member_of_a_batch_learns_as_if_alone():
     def losses(model, truth):
         true = Bead(500, 0.01, truth)

@@ -1,11 +1,12 @@
-"""The `torchlocal` command: the one part of the package that knows both rules and systems."""
+"""The `torchlocal` command: it parses flags, calls `torchlocal.lab`, and prints."""
 
-import importlib
 import os
 from collections.abc import Sequence
 
-from torchlocal.cli import console, signals
+from torchlocal.cli import commands, console
 from torchlocal.cli.parser import parse
+from torchlocal.lab import signals
+from torchlocal.lab.errors import explain
 
 __all__ = ["main"]
 
@@ -24,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 "interrupted", "all that was done is saved; repeat the command to go on."
             )
             return INTERRUPTED
-        explanation = console.explain(error)
+        explanation = explain(error)
         if explanation is None:
             raise
         console.complain("error", explanation)
@@ -37,5 +38,4 @@ def _run(argv: Sequence[str] | None) -> None:
     if "WORLD_SIZE" in os.environ and os.environ.get("RANK", "0") != "0":
         console.say(f"Rank {os.environ['RANK']} leaves this run to rank 0, which alone writes.")
         return
-    # Only now, so that help and a mistyped flag need not wait for torch.
-    importlib.import_module(f"{__name__}.{options.command}").command(options)
+    commands.run(options)

@@ -1,32 +1,24 @@
-"""`torchlocal demo`: a bead and a nematic defect, learned by the commands that a user gives."""
+"""The files of `torchlocal demo`: a bead's trace and a defect's waypoints."""
 
-import shlex
-from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
 
-from torchlocal.cli import learn
-from torchlocal.cli.console import say
-from torchlocal.cli.folder import writing_to
-from torchlocal.cli.parser import parse
-from torchlocal.files import atomic
+from torchlocal.core.files import atomic
+from torchlocal.lab.folder import writing_to
 
 
-def command(options: Namespace) -> None:
-    examples = {
+def examples(out: Path, overwrite: bool) -> list[list[str]]:
+    """Write the files to `out`. Returns the command line that learns from each."""
+    tables = {
         "bead": (_trace(), ["--tau", "0.2"]),
         "defect": (_waypoints(), ["--grid", "64", "72"]),
     }
-    device = ["--device", options.device] if options.device else []
-    for system, (table, flags) in examples.items():
-        file, out = options.out / f"{system}.csv", options.out / system
-        _write(file, table, options.overwrite)
-        words = ["learn", system, str(file), *flags, "--out", str(out), *device]
-        say(f"$ torchlocal {shlex.join(words)}")
-        # --resume lets the demo be repeated, and still replaces no run but its own.
-        learn.command(parse([*words, "--overwrite" if options.overwrite else "--resume"]))
-    say(f"To see how they learned: tensorboard --logdir {shlex.quote(str(options.out))}")
+    lines = []
+    for system, (table, flags) in tables.items():
+        _write(file := out / f"{system}.csv", table, overwrite)
+        lines.append(["learn", system, str(file), *flags, "--out", str(out / system)])
+    return lines
 
 
 def _trace() -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchlocal import _checks
+from torchlocal.core import checks
 from torchlocal.networks import angles, explicit, parallel
 from torchlocal.networks.attachment import Attachment
 from torchlocal.networks.feedback import METHODS, Feedback
@@ -62,7 +62,7 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
 
     def __new__(cls, model: Any = None, lr: Any = None, method: str = "fa", **options: Any) -> Any:
         if "target" in options:
-            _checks.choice("The method of a Markov chain", method, ("fa",))
+            checks.choice("The method of a Markov chain", method, ("fa",))
             return MarkovRule(model, lr, **options)
         return super().__new__(cls)
 
@@ -78,14 +78,14 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
         **options: Any,
     ) -> None:
         _check_model(model, options)
-        _checks.choice("method", method, METHODS)
+        checks.choice("method", method, METHODS)
         self._model, self._wrapper = parallel.unwrap(model)
-        seed = _checks.count("seed", seed, least=0)
+        seed = checks.count("seed", seed, least=0)
         if method == "kolen-pollack":
             options.setdefault("weight_decay", 1e-3)
         settings = {
             "method": method,
-            "scale": None if scale is None else _checks.number("scale", scale),
+            "scale": None if scale is None else checks.number("scale", scale),
             "seed": parallel.shared_seed(seed, self._wrapper) if self._wrapper else seed,
         }
         super().__init__(model.parameters() if params is None else params, lr, settings, **options)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchlocal.diagnostics import angle
+from torchlocal.core.angles import angle
 from torchlocal.networks import replay
 from torchlocal.networks.feedback import Feedback, layer_weights, projection_name
 from torchlocal.networks.names import layer_name

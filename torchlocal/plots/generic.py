@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchlocal.plots import panels
 from torchlocal.plots.style import PROTOCOL, TARGET, TRIAL, figure
-from torchlocal.rules.trajectory import TrajectoryRule, summary
+from torchlocal.rules.trajectory import TrajectoryRule
 
 MOST_LINES = 8
 
@@ -18,9 +18,9 @@ MOST_LINES = 8
 @functools.singledispatch
 def pictures(rule: TrajectoryRule) -> dict[str, Figure]:
     """Target against trial, and the protocol. Of a batch, the first member is drawn."""
-    system = rule.system
-    first: Any = (slice(None), *(0 for _ in getattr(system, "batch_shape", ())))
-    target, trial = (summary(system, rows)[first] for rows in (rule.target, rule.trial))
+    system, traits = rule.system, rule.traits
+    first: Any = (slice(None), *(0 for _ in traits.batch_shape))
+    target, trial = (traits.mean(rows)[first] for rows in (rule.target, rule.trial))
     return {
         "trajectory": _comparison(target, trial, rule.interval),
         "protocol": _protocol(system.protocol.detach()[first], rule.interval),

@@ -7,8 +7,8 @@ import numpy as np
 from PIL import Image
 from scipy.spatial import KDTree
 
-from torchlocal import _checks
-from torchlocal.files import StrPath, atomic
+from torchlocal.core import checks
+from torchlocal.core.files import StrPath, atomic
 
 UNNOTICED = 7  # a pixel that changes by no more than this is not drawn again
 UNKNOWN = 255
@@ -21,7 +21,7 @@ def save_gif(movie: np.ndarray, path: StrPath, *, seconds: float = 4.0) -> None:
         raise ValueError(
             f"movie is {movie.dtype} of shape {movie.shape}; give bytes, (n, height, width, 3)."
         )
-    pause = max(1000 * _checks.number("seconds", seconds) / len(movie), 20)  # or browsers slow it
+    pause = max(1000 * checks.number("seconds", seconds) / len(movie), 20)  # or browsers slow it
     images = _on_palette(movie, _palette(movie))
     durations = [pause] * (len(images) - 1) + [1200]
     with atomic(path) as temporary:

@@ -15,6 +15,7 @@ from torchlocal.plots.generic import pictures
 from torchlocal.plots.gif import save_gif as save_gif
 from torchlocal.plots.panels import lines
 from torchlocal.plots.style import TRIAL, figure, pixels
+from torchlocal.rules.interfaces import Surveyed
 from torchlocal.rules.nematic.defect import DefectRule
 from torchlocal.rules.nematic.free_energy import FreeEnergyRule
 from torchlocal.rules.nematic.paths import holds_fields
@@ -34,17 +35,17 @@ def draw(axes: Axes, rule: NematicRule, row: int = -1) -> AxesImage:
     activity = _first_member(rule, system.protocol.detach())
     image = glyphs.activity(axes, activity[max(row - 1, 0)], float(activity.abs().max()))
     wanted, achieved = (_first_member(rule, tracks) for tracks in _paths(rule))
-    period = activity.shape[:-3:-1] if getattr(rule, "periodic", True) else None
+    period = activity.shape[:-3:-1] if isinstance(rule, FreeEnergyRule) or rule.periodic else None
     glyphs.path(axes, wanted, period, **glyphs.WANTED)
     glyphs.path(axes, achieved[: row + 1], period, **glyphs.ACHIEVED)
-    if holds_fields(system, rule.trial):
-        draw_field(axes, system, _first_member(rule, rule.trial)[row])
+    if holds_fields(rule.traits, rule.trial):
+        draw_field(axes, rule.traits.surveyed("a picture"), _first_member(rule, rule.trial)[row])
     else:
         glyphs.path(axes, achieved[row : row + 1], period, marker="o", **glyphs.ACHIEVED)
     return image
 
 
-def draw_field(axes: Axes, system: Any, field: Tensor) -> None:
+def draw_field(axes: Axes, system: Surveyed, field: Tensor) -> None:
     """The director and the defects of `field` `(3, ny, nx)`, over whatever `axes` shows."""
     glyphs.director(axes, field.cpu())
     for position, charge, orientation in zip(*system.find_defects(field), strict=True):
@@ -114,7 +115,7 @@ def _paths(rule: NematicRule) -> tuple[Tensor, Tensor]:
     """The wanted and the achieved tracks, each `(steps + 1, *batch, n, 2)`."""
     if isinstance(rule, DefectRule):
         return rule.target, rule.positions
-    return rule._tracks("target").position, rule._tracks("trial").position
+    return rule._tracks(rule.target).position, rule._tracks(rule.trial).position
 
 
 def _first_member(rule: NematicRule, rows: Tensor) -> Tensor:

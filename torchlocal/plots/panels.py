@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from torchlocal.history import History
+from torchlocal.core.history import History
 from torchlocal.plots.style import SIGNED
 
 MOST_POINTS = 4000

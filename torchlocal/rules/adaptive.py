@@ -1,30 +1,21 @@
 """The few-trial rule: invert the system's one-step response, and trust only the trials."""
 
 import math
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlocal import _checks
+from torchlocal.core import checks
+from torchlocal.rules import parking
 from torchlocal.rules.backoff import BackingOff
-from torchlocal.rules.smoothing import best_width, smooth, white_noise
-from torchlocal.rules.trajectory import Driven, summary
+from torchlocal.rules.interfaces import Driven
+from torchlocal.rules.members import dot
+from torchlocal.rules.smoothing import FEWEST_ROWS_FOR_NOISE, best_width, smooth, white_noise
 
 TOLERATED_RISE = 2.0  # early rows often converge first, while the late ones briefly get worse
 LARGEST_GAIN = 4.0
 PATIENCE = 3  # rejections in a row, after which the fault is the anchor's luck, not the step
-FEWEST_ROWS_FOR_NOISE = 32
-
-
-class Responsive(Driven, Protocol):
-    """A system that knows, roughly, how one row of its protocol moves the next row of its state.
-
-    Used where present: `smoothing_time(target)`, the least smoothing that its own noise needs.
-    """
-
-    def invert_response(self, target: Tensor, trial: Tensor) -> Tensor:
-        """What to add to the protocol so that, to first order, `trial` becomes `target`."""
 
 
 class AdaptiveRule(BackingOff):
@@ -35,7 +26,8 @@ class AdaptiveRule(BackingOff):
     The system's answer may be wrong, so three numbers are learned from the trials. The gain is
     the ratio of the last step to the change that it brought about (Barzilai and Borwein). A
     trial that is much worse than the best is rejected, and half the step is tried. Noise that
-    does not repeat from trial to trial sets a smoothing width.
+    does not repeat from trial to trial sets a smoothing width. For a bead it also learns whether
+    the trap waits at the protocol's first row before each trial, which then sets the start.
 
     Args:
         system: a system with `invert_response`.
@@ -53,26 +45,26 @@ class AdaptiveRule(BackingOff):
         1.0
     """
 
-    reads: tuple[str, ...] = ("invert_response",)
-
     def __init__(
         self,
-        system: Responsive,
+        system: Driven,
         target: Any,
         lr: float = 1.0,
         *,
         smooth: float | None = None,
-        bounds: _checks.Bounds | None = None,
+        bounds: checks.Bounds | None = None,
         **options: Any,
     ) -> None:
-        settings = {"smooth": None if smooth is None else _checks.number("smooth", smooth)}
+        settings = {"smooth": None if smooth is None else checks.number("smooth", smooth)}
         super().__init__(system, target, lr, settings, bounds=bounds, **options)
-        _checks.offers(system, self.reads, type(self).__name__)
+        self._check_system()
         self._heard: dict[str, Any] = {}
 
     def correction(self, trial: Tensor) -> Tensor:
         """The direction before smoothing."""
-        change: Tensor = self.system.invert_response(self.target, trial)
+        change = self.traits.responsive().invert_response(self.target, trial)
+        if parked := self._parking():
+            change[0] -= parked[0] * self.traits.parkable().jolt((self.target - trial)[0])
         return -change
 
     def direction(self, trial: Tensor) -> Tensor:
@@ -88,7 +80,6 @@ class AdaptiveRule(BackingOff):
         gain = torch.maximum(self.next_gain(merit, direction), 1 / trials)
         return {
             "accepted": accepted,
-            "best": merit <= old["best_merit"],
             "gain": torch.where(accepted, gain, old["gain"] / 2),
             "rejections": torch.where(accepted, 0, rejections + 1),
             "trials": trials,
@@ -102,16 +93,40 @@ class AdaptiveRule(BackingOff):
         gain = torch.where(secant > 0, secant.to(merit), old["gain"])
         return gain.clamp(old["gain"] / 2, (2 * old["gain"]).clamp(max=LARGEST_GAIN))
 
+    def update(self, trial: Tensor) -> Tensor:
+        update = super().update(trial)
+        if parked := self._parking():
+            mended = self.system.protocol[0] + (self.target - trial)[0]
+            update[0] = torch.where(parked[1], self._pending["anchor"][0] - mended, update[0])
+        return update
+
     def advance(self) -> None:
+        if self.traits.parkable:
+            self.memory["starts"] = self._starts()
         super().advance()
         self.memory.update(self._heard)
+
+    def _check_system(self) -> None:
+        self.traits.responsive(type(self).__name__)
+
+    def _starts(self) -> Tensor:
+        first_row = self.system.protocol.detach()[0]
+        return parking.with_trial(self.memory.get("starts"), first_row, self.trial[0])
+
+    def _parking(self) -> tuple[Tensor, Tensor] | None:
+        """`parking.verdict`; or `None` while every trial has started where the model does."""
+        if not self.traits.parkable or self.trial.is_meta:
+            return None
+        starts = self._starts()
+        if (starts[:, 1] == self.traits.parkable().start).all():
+            return None
+        return self._once("parking", lambda: parking.verdict(starts, self.target - self.trial))
 
     def _width(self, trial: Tensor) -> float:
         """The smoothing width in rows."""
         if self.settings["smooth"] is not None:
             return float(self.settings["smooth"] / self.interval)
-        known = hasattr(self.system, "smoothing_time")
-        least: float = self.system.smoothing_time(self.target) / self.interval if known else 0.0
+        least = self.traits.smoothing_time(self.target) / self.interval
         return max(least, self._width_for_noise(trial))
 
     def _width_for_noise(self, trial: Tensor) -> float:
@@ -119,8 +134,8 @@ class AdaptiveRule(BackingOff):
         noise = self.memory.get("noise", math.inf)
         if noise == 0 or len(trial) < FEWEST_ROWS_FOR_NOISE or trial.is_meta:
             return 0.0
-        seen = summary(self.system, trial)
-        residual = summary(self.system, self.target) - seen
+        seen = self.traits.mean(trial)
+        residual = self.traits.mean(self.target) - seen
         # A rough signal can pass for noise in any one of these, but noise shows in them all.
         witnesses = [seen, residual]
         if "residual" in self.memory:
@@ -128,9 +143,3 @@ class AdaptiveRule(BackingOff):
         noise = min(noise, *map(white_noise, witnesses))
         self._heard = {"noise": noise, "residual": residual}
         return best_width(residual, noise) if noise else 0.0
-
-
-def dot(first: Tensor, second: Tensor, like: Tensor) -> Tensor:
-    """The inner product of two `(steps, *batch, ...)` for each member of `like` `(*batch,)`."""
-    product = first.double() * second.double()  # squares of SI values underflow float32
-    return product.reshape(len(product), *like.shape, -1).sum((0, -1))

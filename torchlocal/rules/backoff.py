@@ -1,10 +1,9 @@
 """Backing off: when a trial gets worse, return to a better one and take a shorter step."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
+from torchlocal.rules.members import per_member, pick
 from torchlocal.rules.trajectory import TrajectoryRule
 
 
@@ -20,12 +19,8 @@ class BackingOff(TrajectoryRule):
         """The full local update for `trial`, `(steps, ...)`."""
         raise NotImplementedError
 
-    def merit(self) -> Tensor:
-        """How bad the stored trial is, `(*batch,)`; infinity for one that must be rejected."""
-        return self.errors().mean(0)
-
     def judge(self, merit: Tensor, direction: Tensor) -> dict[str, Tensor]:
-        """The verdict on a trial after the first: `accepted`, `best` and the next `gain`.
+        """The verdict on a trial after the first: `accepted`, and the next `gain`.
 
         Further entries are kept in `memory` for the next verdict.
         """
@@ -37,6 +32,7 @@ class BackingOff(TrajectoryRule):
         return per_member(self._pending["gain"], direction) * direction
 
     def advance(self) -> None:
+        self.keep_if_best()
         self.memory.update(self._pending)
         self.system.protocol.copy_(self.memory["anchor"])
         super().advance()
@@ -45,9 +41,13 @@ class BackingOff(TrajectoryRule):
     def best_protocol(self) -> Tensor:
         """The best protocol that has had a trial, counting the stored one."""
         if self.memory and not self.has_new_trial:
-            best: Tensor = self.memory["best_protocol"]
-            return best
-        return self._review(self.trial)["best_protocol"]
+            return self.best["protocol"]
+        return self._with_stored_trial()["best_protocol"]
+
+    @property
+    def backed_off(self) -> bool:
+        """Whether the last step rejected its trial, and started from an earlier one."""
+        return "accepted" in self.memory and not self.memory["accepted"].all()
 
     @torch.no_grad()
     def retreat(self) -> None:
@@ -64,20 +64,7 @@ class BackingOff(TrajectoryRule):
         merit, direction, old = self.merit(), self.direction(trial), self.memory
         protocol = self.system.protocol.detach().clone()
         anchor = {"anchor": protocol, "direction": direction, "merit": merit}
-        best = {"best_protocol": protocol, "best_merit": merit}
         if "anchor" not in old:
-            return {**anchor, **best, "gain": torch.ones_like(merit)}
+            return anchor | {"gain": torch.ones_like(merit)}
         verdict = self.judge(merit, direction)
-        return verdict | pick(verdict["accepted"], anchor, old) | pick(verdict["best"], best, old)
-
-
-def per_member(values: Tensor, like: Tensor) -> Tensor:
-    """`values` `(*batch,)`, shaped to broadcast against `like` `(steps, *batch, ...)`."""
-    return values.reshape(values.shape + (1,) * (like.ndim - 1 - values.ndim))
-
-
-def pick(take: Tensor, new: dict[str, Tensor], old: dict[str, Any]) -> dict[str, Tensor]:
-    """`new` for the members that `take` marks, and `old` for the others."""
-    return {
-        name: torch.where(per_member(take, value), value, old[name]) for name, value in new.items()
-    }
+        return verdict | pick(verdict["accepted"], anchor, old)

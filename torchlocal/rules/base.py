@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim import SGD, Optimizer
 
-from torchlocal import _checks
+from torchlocal.core import checks
 
 
 class Rule(Optimizer):
@@ -35,7 +35,7 @@ class Rule(Optimizer):
         _check_base(base)
         _check_options(type(self), base, options)
         make: Callable[..., Optimizer] = base
-        self._base = make(params, lr=_checks.number("lr", lr), **options)
+        self._base = make(params, lr=checks.number("lr", lr), **options)
         super().__init__(self._base.param_groups, {**self._base.defaults, **settings})
         self.state = self._base.state
 
@@ -79,7 +79,7 @@ class Rule(Optimizer):
         """See that `.grad` holds the update of this step."""
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        _checks.number("lr", param_group.get("lr", 0.0))
+        checks.number("lr", param_group.get("lr", 0.0))
         super().add_param_group(param_group)
 
     def state_dict(self) -> dict[str, Any]:

@@ -4,10 +4,11 @@ from typing import Any
 
 from torchlocal.rules.adaptive import AdaptiveRule
 from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.interfaces import Driven, Traits
 from torchlocal.rules.model_free import ModelFreeRule
 
 
-def optimizer_for(system: Any, target: Any, **options: Any) -> BackingOff:
+def optimizer_for(system: Driven, target: Any, **options: Any) -> BackingOff:
     """A rule that reaches `target` in a handful of trials, with nothing to tune.
 
     | The system has | The rule |
@@ -30,24 +31,9 @@ def optimizer_for(system: Any, target: Any, **options: Any) -> BackingOff:
         >>> train(bead, optimizer, trials=3).trials_to(1e-6)
         1
     """
-    if _has_defects(system):
+    traits = Traits(system)
+    if traits.nematic or (traits.gaps and system.protocol.ndim == 3):
         from torchlocal.rules.nematic.defect import DefectRule
 
         return DefectRule(system, target, **options)
-    if hasattr(system, "invert_response"):
-        return AdaptiveRule(system, target, **options)
-    rule = ModelFreeRule(system, target, **options)
-    control, state = tuple(system.protocol.shape[1:]), tuple(rule.target.shape[1:])
-    if control != state and not hasattr(system, "conjugate"):
-        raise TypeError(
-            f"{type(system).__name__} has controls of shape {control} and states of shape {state}, "
-            "and does not say which control moves which state; give it "
-            "conjugate(states, controls) or invert_response(target, trial)."
-        )
-    return rule
-
-
-def _has_defects(system: Any) -> bool:
-    if hasattr(system, "track_defects"):
-        return True
-    return bool(getattr(system, "gaps", False)) and system.protocol.ndim == 3
+    return (AdaptiveRule if traits.responsive else ModelFreeRule)(system, target, **options)

@@ -1,25 +1,15 @@
 """The paper's rule for conservative systems."""
 
 import warnings
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlocal import _checks
+from torchlocal.core import checks
+from torchlocal.rules.interfaces import Conservative, Driven
 from torchlocal.rules.smoothing import smooth
-from torchlocal.rules.trajectory import Driven, TrajectoryRule
-
-
-class Conservative(Driven, Protocol):
-    """A system with an energy H(q; λ).
-
-    Used where present: `fisher(states, controls)`, the covariance of β∂H/∂λ with the shape
-    `(rows, *batch, C, C)` for C controls, and `largest_stable_lr()`.
-    """
-
-    def conjugate(self, states: Tensor, controls: Tensor) -> Tensor:
-        """The mean of β∂H/∂λ in each row of `states`, at `controls` and shaped like them."""
+from torchlocal.rules.trajectory import TrajectoryRule
 
 
 class ContrastiveDelta(TrajectoryRule):
@@ -53,41 +43,42 @@ class ContrastiveDelta(TrajectoryRule):
 
     def __init__(
         self,
-        system: Conservative,
+        system: Driven,
         target: Any,
         lr: float,
         *,
         lead: float = 0.0,
         normalize: bool = False,
         smooth: float = 0.0,
-        bounds: _checks.Bounds | None = None,
+        bounds: checks.Bounds | None = None,
         **options: Any,
     ) -> None:
         settings = {
-            "lead": _checks.number("lead", lead),
+            "lead": checks.number("lead", lead),
             "normalize": bool(normalize),
-            "smooth": _checks.number("smooth", smooth),
+            "smooth": checks.number("smooth", smooth),
         }
         super().__init__(system, target, lr, settings, bounds=bounds, **options)
-        _checks.offers(system, ("conjugate",), "ContrastiveDelta")
+        self.traits.conservative("ContrastiveDelta")
         if normalize:
-            _checks.offers(system, ("fisher",), "normalize=True")
-        elif "base" not in options and hasattr(system, "largest_stable_lr"):
-            _warn_if_unstable(lr, system.largest_stable_lr())
+            self.traits.fluctuating("normalize=True")
+        elif "base" not in options and self.traits.largest_stable_lr:
+            _warn_if_unstable(lr, self.traits.largest_stable_lr())
 
     def update(self, trial: Tensor) -> Tensor:
-        delta = contrast(self.system, self.target[1:], trial[1:])
+        system, protocol = self.traits.conservative(), self.system.protocol
+        delta = contrast(system, self.target[1:], trial[1:], protocol)
         if self.settings["lead"]:
-            before = contrast(self.system, self.target[:-1], trial[:-1])
+            before = contrast(system, self.target[:-1], trial[:-1], protocol)
             delta = delta + self.settings["lead"] / self.interval * (delta - before)
         if self.settings["normalize"]:
-            delta = normalized(delta, self.system.fisher(trial[1:], self.system.protocol))
+            delta = normalized(delta, self.traits.fluctuating().fisher(trial[1:], protocol))
         return smooth(delta, self.settings["smooth"] / self.interval)
 
 
-def contrast(system: Conservative, target: Tensor, trial: Tensor) -> Tensor:
-    """Δ for `steps` rows of a target and of a trial, both at the system's protocol."""
-    return system.conjugate(target, system.protocol) - system.conjugate(trial, system.protocol)
+def contrast(system: Conservative, target: Tensor, trial: Tensor, protocol: Tensor) -> Tensor:
+    """Δ for `steps` rows of a target and of a trial, both at `protocol`."""
+    return system.conjugate(target, protocol) - system.conjugate(trial, protocol)
 
 
 def normalized(delta: Tensor, metric: Tensor) -> Tensor:

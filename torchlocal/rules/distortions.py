@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlocal import _checks
+from torchlocal.core import checks
 
 DISTORTIONS = ("error", "dynamics")
 
@@ -19,7 +19,7 @@ def draw(shape: torch.Size, seed: int | None) -> dict[str, Tensor]:
     """
     generator = None
     if seed is not None:
-        generator = torch.Generator().manual_seed(_checks.count("seed", seed, least=0))
+        generator = torch.Generator().manual_seed(checks.count("seed", seed, least=0))
     roots = torch.rand(2, *shape, generator=generator, dtype=torch.float64, device="cpu")
     dynamics, positive = roots.mT @ roots
     centred = _centre(positive)
@@ -44,7 +44,7 @@ def adopt(kind: str, values: Any, shape: torch.Size) -> Tensor:
 
 def _as_matrices(name: str, values: Any, shape: torch.Size) -> Tensor:
     shapes = sorted({tuple(shape[-2:]), (shape[0], *shape[-2:]), tuple(shape)}, key=len)
-    matrices = _checks.tensor(name, values, torch.empty(0, dtype=torch.float64, device="cpu"))
+    matrices = checks.tensor(name, values, torch.empty(0, dtype=torch.float64, device="cpu"))
     if matrices.shape not in shapes:
         raise ValueError(
             f"{name} has shape {tuple(matrices.shape)}; give {' or '.join(map(str, shapes))}."

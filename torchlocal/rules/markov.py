@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlocal import _checks
-from torchlocal.diagnostics import angle
+from torchlocal.core import checks
+from torchlocal.core.angles import angle
 from torchlocal.rules import distortions
-from torchlocal.rules.trajectory import Driven, TrajectoryRule
+from torchlocal.rules.interfaces import Driven, Offer
+from torchlocal.rules.trajectory import TrajectoryRule
 
 
 class MarkovRule(TrajectoryRule):
@@ -54,8 +55,8 @@ class MarkovRule(TrajectoryRule):
         seed: int | None = None,
         **options: Any,
     ) -> None:
-        if _checks.choice("projection", projection, ("clip", "simplex")) == "simplex":
-            _checks.offers(chain, ("project",), 'projection="simplex"')
+        if checks.choice("projection", projection, ("clip", "simplex")) == "simplex":
+            Offer[Driven](chain, "project")('projection="simplex"')
         if options.get("bounds") is not None:
             raise ValueError("bounds do not apply: the columns of a chain are probability vectors.")
         settings = {"normalize": bool(normalize), "projection": projection}
@@ -73,7 +74,7 @@ class MarkovRule(TrajectoryRule):
     @property
     def feedback_matrices(self) -> dict[str, Tensor]:
         """Bᵉ under `"error"` and Bᵈ under `"dynamics"`, where they are not the identity."""
-        return dict(self.memory)
+        return {kind: b for kind, b in self.memory.items() if kind in distortions.DISTORTIONS}
 
     def update(self, trial: Tensor) -> Tensor:
         error = self._distorted("error", (trial - self.target)[1:])
@@ -112,7 +113,7 @@ def _feedback(
     shape: torch.Size, distort: str | Iterable[str], given: dict[str, Any], seed: int | None
 ) -> dict[str, Tensor]:
     names = [distort] if isinstance(distort, str) or not isinstance(distort, Iterable) else distort
-    kinds = [_checks.choice("distort", name, distortions.DISTORTIONS) for name in names]
+    kinds = [checks.choice("distort", name, distortions.DISTORTIONS) for name in names]
     drawn = distortions.draw(shape, seed) if kinds else {}
     matrices = {kind: drawn[kind] for kind in kinds}
     for kind, values in given.items():

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchlocal.rules.adaptive import AdaptiveRule, dot
-from torchlocal.rules.backoff import per_member
+from torchlocal.rules.adaptive import AdaptiveRule
 from torchlocal.rules.contrastive import contrast, normalized
+from torchlocal.rules.members import dot, per_member
 
 
 class ModelFreeRule(AdaptiveRule):
@@ -17,8 +17,6 @@ class ModelFreeRule(AdaptiveRule):
     The first step has a = 1 and b = 0. After that, a and b are those that best explain the last
     step by the change in Δ that it caused.
     """
-
-    reads = ()
 
     def correction(self, trial: Tensor) -> Tensor:
         """Δ and its change over the row, on a last axis of two."""
@@ -47,13 +45,22 @@ class ModelFreeRule(AdaptiveRule):
         weights = _fit(*moments).to(merit)
         return super().judge(merit, direction) | {"moments": moments, "weights": weights}
 
+    def _check_system(self) -> None:
+        control, state = tuple(self.system.protocol.shape[1:]), tuple(self.target.shape[1:])
+        if control != state and not self.traits.conservative:
+            raise TypeError(
+                f"{type(self.system).__name__} has controls of shape {control} and states of shape "
+                f"{state}, and does not say which control moves which state; give it "
+                "conjugate(states, controls) or invert_response(target, trial)."
+            )
+
     def _delta(self, trial: Tensor, rows: slice) -> Tensor:
-        system = self.system
-        if not hasattr(system, "conjugate"):
+        traits, protocol = self.traits, self.system.protocol
+        if not traits.conservative:
             return (trial - self.target)[rows]
-        delta = contrast(system, self.target[rows], trial[rows])
-        if hasattr(system, "fisher"):
-            return normalized(delta, system.fisher(trial[1:], system.protocol))
+        delta = contrast(traits.conservative(), self.target[rows], trial[rows], protocol)
+        if traits.fluctuating:
+            return normalized(delta, traits.fluctuating().fisher(trial[1:], protocol))
         return delta
 
 

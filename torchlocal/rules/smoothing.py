@@ -8,6 +8,7 @@ from torch import Tensor
 WINDOW = 4  # the Gaussian is cut off at this many widths
 LONGEST_DIRECT_KERNEL = 257  # beyond this many taps an FFT is faster
 MEDIAN_OF_ABS_NORMAL = 0.6745
+FEWEST_ROWS_FOR_NOISE = 32
 
 
 def smooth(rows: Tensor, width: float) -> Tensor:
@@ -51,8 +52,10 @@ def _correlate(values: Tensor, kernel: Tensor) -> Tensor:
 def white_noise(rows: Tensor) -> float:
     """The standard deviation of the white noise on `rows`, from third differences in time.
 
-    Those cancel a smooth signal, and their median ignores its few jumps.
+    Those cancel a smooth signal, and their median ignores its few jumps. Too few rows give 0.
     """
+    if len(rows) < FEWEST_ROWS_FOR_NOISE or rows.is_meta:
+        return 0.0
     roughness = rows.diff(n=3, dim=0).abs().double().median(0).values
     return float(roughness.square().mean().sqrt()) / (MEDIAN_OF_ABS_NORMAL * math.sqrt(20))
 

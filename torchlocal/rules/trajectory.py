@@ -1,26 +1,21 @@
 """Rules that compare a system's stored trial with a target."""
 
+import functools
 import math
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchlocal import _checks
+from torchlocal.core import checks
 from torchlocal.rules.base import Rule, follow
+from torchlocal.rules.interfaces import Driven, Traits
 from torchlocal.rules.mark import Mark
+from torchlocal.rules.members import pick
 
-
-class Driven(Protocol):
-    """The least that a rule reads from a system.
-
-    Used where present: `interval` or `dt` (time between rows), `batch_shape`,
-    `as_trajectory(values)` (checks a target), `distance(target, trial)` (the loss of each row),
-    `mean(trajectory)` (what to draw) and `project(protocol)` (the nearest allowed protocol).
-    """
-
-    protocol: nn.Parameter
-    trajectory: Tensor | None
+Found = TypeVar("Found")
+BEST = {"protocol": "best_protocol", "trajectory": "best_trial", "merit": "best_merit"}
 
 
 class TrajectoryRule(Rule):
@@ -56,15 +51,10 @@ class TrajectoryRule(Rule):
         lr: float,
         settings: dict[str, Any] | None = None,
         *,
-        bounds: _checks.Bounds | None = None,
+        bounds: checks.Bounds | None = None,
         **options: Any,
     ) -> None:
-        if not isinstance(getattr(system, "protocol", None), Tensor):
-            raise TypeError(
-                f"system is a {type(system).__name__} with no protocol; give the system itself, "
-                "whose `protocol` is an nn.Parameter, not its parameters."
-            )
-        self.system: Any = system
+        self.system = system
         self._target = self.as_target(target)
         settings = {**(settings or {}), "bounds": _as_bounds(bounds, system.protocol)}
         super().__init__([system.protocol], lr, settings, **options)
@@ -76,14 +66,27 @@ class TrajectoryRule(Rule):
 
     def errors(self) -> Tensor:
         """The loss of each row of the stored trial: `(steps + 1, *batch)`."""
-        if hasattr(self.system, "distance"):
-            errors: Tensor = self.system.distance(self.target, self.trial)
-            return errors
-        return 0.5 * (self.target - self.trial).square().reshape(len(self.target), -1).sum(1)
+        distance = self.traits.distance or _half_squared
+        return self._once("errors", lambda: distance(self.target, self.trial))
 
     def loss(self) -> Tensor:
         """The loss of the stored trial: the mean of `errors`."""
         return self.errors().mean()
+
+    def merit(self) -> Tensor:
+        """How bad the stored trial is, `(*batch,)`; infinity for one that must be rejected."""
+        return self.errors().mean(0)
+
+    @torch.no_grad()
+    def keep_if_best(self) -> None:
+        """Remember the stored trial if it is the best so far. `train` calls this for each trial."""
+        self.memory.update(self._with_stored_trial())
+
+    @property
+    def best(self) -> dict[str, Tensor]:
+        """The `protocol`, `trajectory` and `merit` of the best trial kept; empty before any."""
+        memory = self.memory
+        return {name: memory[key] for name, key in BEST.items() if key in memory}
 
     def failure(self) -> str | None:
         """Why learning cannot go on from the stored trial, if so. `train` then stops."""
@@ -97,14 +100,17 @@ class TrajectoryRule(Rule):
         """The allowed protocol nearest to `protocol`."""
         if self.settings["bounds"] is not None:
             protocol = protocol.clamp(*map(protocol.new_tensor, self.settings["bounds"]))
-        if hasattr(self.system, "project"):
-            protocol = self.system.project(protocol)
-        return protocol
+        return self.traits.project(protocol)
 
     def as_target(self, values: Any) -> Tensor:
         """A checked copy of `values`. The system knows its own form best."""
-        check = getattr(self.system, "as_trajectory", None)
+        check = self.traits.as_trajectory
         return check(values) if check else _as_rows(values, self.system.protocol)
+
+    @functools.cached_property
+    def traits(self) -> Traits:
+        """What the system offers. A copy of the rule examines its own copy of the system."""
+        return Traits(self.system)
 
     @property
     def target(self) -> Tensor:
@@ -115,7 +121,7 @@ class TrajectoryRule(Rule):
     @property
     def trial(self) -> Tensor:
         """The trajectory that the system has stored."""
-        trial: Tensor | None = getattr(self.system, "trajectory", None)
+        trial = self._stored()
         if trial is None:
             raise RuntimeError(
                 "There is no trial to learn from; call system() or system.observe(measured) first."
@@ -125,13 +131,12 @@ class TrajectoryRule(Rule):
     @property
     def has_new_trial(self) -> bool:
         """Whether a trial is stored that `step` has not used yet."""
-        stored = getattr(self.system, "trajectory", None)
-        return stored is not None and not self._spent.is_on(self.trial)
+        return self._stored() is not None and not self._spent.is_on(self.trial)
 
     @property
     def interval(self) -> float:
         """Time between two rows; 1 for a system that does not say."""
-        return float(getattr(self.system, "interval", getattr(self.system, "dt", 1.0)))
+        return self.traits.interval
 
     @property
     def memory(self) -> dict[str, Any]:
@@ -174,11 +179,37 @@ class TrajectoryRule(Rule):
         super().zero_grad(set_to_none)
         self._estimated = Mark()
 
+    def _stored(self) -> Tensor | None:
+        """A user's module may have no `trajectory` at all until its first trial."""
+        return getattr(self.system, "trajectory", None)
 
-def summary(system: Any, trajectory: Tensor) -> Tensor:
-    """What to compare and to draw: the system's `mean` of a distribution, or else the state."""
-    rows: Tensor = system.mean(trajectory) if hasattr(system, "mean") else trajectory
-    return rows
+    def _with_stored_trial(self) -> dict[str, Tensor]:
+        """The entries of `memory` on the best trial, once the stored one is counted."""
+        old, merit = self.memory, self.merit()
+        new = {"best_protocol": self.system.protocol.detach(), "best_trial": self.trial}
+        if "best_merit" not in old:
+            return {name: rows.clone() for name, rows in new.items()} | {"best_merit": merit}
+        # A state from version 0.1 has no best_trial.
+        new = {name: value for name, value in (new | {"best_merit": merit}).items() if name in old}
+        return pick(merit <= old["best_merit"], new, old)
+
+    def _once(self, name: str, find: Callable[[], Found], rows: Tensor | None = None) -> Found:
+        """What `find` gives for `rows`, by default the stored trial, however often it is asked."""
+        rows, known = self.trial if rows is None else rows, vars(self).setdefault("_found", {})
+        if rows.requires_grad:
+            return find()
+        if name not in known or not all(map(Mark.is_on, known[name][1:], (rows, self.target))):
+            known[name] = find(), Mark(rows), Mark(self.target)
+        found: Found = known[name][0]
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        return {name: state[name] for name in state if name not in ("traits", "_found")}
+
+
+def _half_squared(target: Tensor, trial: Tensor) -> Tensor:
+    return 0.5 * (target - trial).square().reshape(len(target), -1).sum(1)
 
 
 def _finite(values: Tensor) -> bool:
@@ -187,7 +218,7 @@ def _finite(values: Tensor) -> bool:
 
 def _as_rows(values: Any, protocol: Tensor) -> Tensor:
     """The check of a target for a system that brings none."""
-    rows: Tensor = torch.atleast_1d(_checks.tensor("target", values, protocol))
+    rows: Tensor = torch.atleast_1d(checks.tensor("target", values, protocol))
     if len(rows) != len(protocol) + 1:
         raise ValueError(
             f"target has {len(rows)} rows; expected {len(protocol) + 1}, one more row than the "
@@ -199,7 +230,7 @@ def _as_rows(values: Any, protocol: Tensor) -> Tensor:
     return rows
 
 
-def _as_bounds(bounds: Any, protocol: Tensor) -> _checks.Bounds | None:
+def _as_bounds(bounds: Any, protocol: Tensor) -> checks.Bounds | None:
     """`bounds` as two plain numbers or lists that broadcast against the protocol."""
     if bounds is None:
         return None

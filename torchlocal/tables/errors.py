@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from torchlocal.core.text import printable
+
 
 class InputError(ValueError):
     """A file that cannot be used. Its one line names the file, the place and the remedy.
@@ -16,11 +18,6 @@ class InputError(ValueError):
     def __str__(self) -> str:
         file, problem, place = self.args
         return printable(f"{file}, {place}: {problem}" if place else f"{file}: {problem}")
-
-
-def printable(text: str) -> str:
-    """`text` with line breaks and terminal controls spelled out."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def quoted(text: str) -> str:

@@ -6,7 +6,8 @@ import pytest
 
 from tests.torchlocal.cli import lab
 from torchlocal import Monitor
-from torchlocal.cli import main, picture
+from torchlocal.cli import main
+from torchlocal.lab import picture
 from torchlocal.plots import style
 
 
@@ -46,7 +47,7 @@ def blank_pictures(monkeypatch):
     axes.remove()
     monkeypatch.setattr(picture, "result", lambda *_: blank)
     monkeypatch.setattr(Monitor, "finish", lambda *_: None)
-    monkeypatch.setattr("torchlocal.cli.tasks.DefectTask.frames", lambda *_: None)
+    monkeypatch.setattr("torchlocal.lab.tasks.DefectTask.frames", lambda *_: None)
 
 
 @pytest.fixture(scope="session")

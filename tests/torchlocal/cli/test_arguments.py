@@ -7,7 +7,9 @@ import pytest
 import torch
 
 from tests.torchlocal.cli import lab
-from torchlocal.cli import console, devices, main
+from torchlocal.cli import main
+from torchlocal.core.text import one_line
+from torchlocal.lab import devices
 
 LEARN = "learn bead wanted.csv --tau 0.2 --out run"
 
@@ -94,4 +96,4 @@ def test_a_fault_of_the_program_keeps_its_traceback(cli, monkeypatch):
 
 
 def test_text_stays_on_one_line_and_controls_no_terminal():
-    assert console.plain("a\nb \x1b[2J µ\udcff") == "a b \\x1b[2J µ\\udcff"
+    assert one_line("a\nb \x1b[2J µ\udcff") == "a b \\x1b[2J µ\\udcff"

@@ -7,8 +7,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from systems import ActiveNematic, defect_pair, track_defects
 from tests.torchlocal.cli import lab
-from torchlocal.cli.parser import SETTINGS
-from torchlocal.cli.tasks import DefectTask
+from torchlocal.lab.options import SETTINGS
+from torchlocal.lab.tasks import DefectTask
 from torchlocal.tables import Series
 
 CORNER = np.array([[500.0, -200.0], [500.0, -150.0], [460.0, -150.0]])

@@ -14,7 +14,7 @@ import torch
 from systems import Membrane
 from tests.torchlocal.cli import lab
 from torchlocal import checkpoint
-from torchlocal.cli.folder import Folder
+from torchlocal.lab.folder import Folder
 
 LEARN = "learn bead wanted.csv --tau 0.2 --out run"
 MEMBRANE = "learn membrane heights.npy --dt 0.05 --tolerance 0"

@@ -8,7 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from systems import Membrane
 from tests.torchlocal.cli import lab
-from torchlocal.cli import picture
+from torchlocal.lab import picture
 
 LEARN = "learn bead wanted.csv --tau 0.2 --out run"
 

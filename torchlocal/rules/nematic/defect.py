@@ -7,13 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlocal import _checks
+from torchlocal.core import checks
 from torchlocal.rules.backoff import BackingOff
-from torchlocal.rules.mark import Mark
+from torchlocal.rules.interfaces import Driven
 from torchlocal.rules.nematic import paths, propulsion, sighting, tracks
 from torchlocal.rules.nematic.steering import spots
 from torchlocal.rules.smoothing import smooth
-from torchlocal.rules.trajectory import Driven
 
 TOLERATED_RISE = 2.0  # early rows converge first, while the late ones may briefly get worse
 GROWTH, SHRINKAGE, LARGEST_GAIN = 1.25, 0.6, 1.5  # of the gain, as the loss falls or rises
@@ -62,11 +61,11 @@ class DefectRule(BackingOff):
 
     def __init__(
         self,
-        system: tracks.Nematic | Driven,
+        system: Driven,
         path: Any,
         lr: float = 0.35,
         *,
-        bounds: _checks.Bounds | None = None,
+        bounds: checks.Bounds | None = None,
         lead: float = 400.0,
         smooth: float = 25.0,
         width: float = 5.0,
@@ -76,32 +75,31 @@ class DefectRule(BackingOff):
         periodic: bool | None = None,
         **options: Any,
     ) -> None:
-        has_fields = hasattr(system, "track_defects")
-        self.periodic = has_fields if periodic is None else bool(periodic)
+        self.system = system
+        self.periodic = bool(self.traits.nematic if periodic is None else periodic)
         settings = {
-            "lead": _checks.number("lead", lead),
-            "smooth": _checks.number("smooth", smooth),
-            "width": _checks.number("width", width, low=0.5),
-            "cap": _checks.number("cap", cap, low=1e-6),
-            "window": _checks.number("window", window, low=1e-6),
+            "lead": checks.number("lead", lead),
+            "smooth": checks.number("smooth", smooth),
+            "width": checks.number("width", width, low=0.5),
+            "cap": checks.number("cap", cap, low=1e-6),
+            "window": checks.number("window", window, low=1e-6),
         }
         super().__init__(system, path, lr, settings, bounds=bounds, **options)
-        start = paths.first_frame(self.system, self.target, window)
+        start = paths.first_frame(self.traits, self.target, window)
         self._charge = paths.as_charges(charge, start, self.target)
-        self._sighted: tuple[Mark, sighting.Sighting] | None = None
         self._said: set[str] = set()
         if start is not None:
             limits = self.settings["bounds"]
             self._say_once(
-                "plan", sighting.hopeless_speed(system, self.target, start.charge, limits)
+                "plan", sighting.hopeless_speed(self.traits, self.target, start.charge, limits)
             )
 
     def as_target(self, values: Any) -> Tensor:
-        return paths.as_path(self.system, values, self.periodic)
+        return paths.as_path(self.traits, values, self.periodic)
 
     def observe(self, positions: Any) -> None:
         """Take measured `positions`, shaped like the path and NaN in gaps, as the next trial."""
-        self.system.trajectory = paths.as_positions(self.system, positions, self.target)
+        self.system.trajectory = paths.as_positions(self.traits, positions, self.target)
 
     @property
     def positions(self) -> Tensor:
@@ -143,7 +141,6 @@ class DefectRule(BackingOff):
         gain = gain.clamp(min=1 / trials).clamp(max=LARGEST_GAIN)
         return {
             "accepted": accepted,
-            "best": merit <= old["best_merit"],
             "gain": torch.where(accepted, gain, old["gain"] / 2),
             "trials": trials,
             "newborn": newborn.where(merit.isinf().unsqueeze(-1), old.get("newborn", newborn)),
@@ -228,8 +225,5 @@ class DefectRule(BackingOff):
 
     def _sighting(self) -> sighting.Sighting:
         """The stored trial against the path. It is tracked once, however often it is read."""
-        trial, path = self.trial, self.target
-        if self._sighted is None or not self._sighted[0].is_on(trial):
-            seen = sighting.sight(self.system, trial, path, self.periodic)
-            self._sighted = Mark(trial), seen
-        return self._sighted[1]
+        seen = self.traits, self.trial, self.target, self.periodic
+        return self._once("sighting", lambda: sighting.sight(*seen))

@@ -1,22 +1,15 @@
 """The paper's rule for an active nematic: compare free-energy densities."""
 
 import math
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlocal import _checks
-from torchlocal.rules.mark import Mark
-from torchlocal.rules.nematic.tracks import Nematic, Tracks, nearest_image, nucleation
+from torchlocal.core import checks
+from torchlocal.rules.interfaces import Driven, Tracks
+from torchlocal.rules.nematic.tracks import nearest_image, nucleation
 from torchlocal.rules.trajectory import TrajectoryRule
-
-
-class Energetic(Nematic, Protocol):
-    """A nematic that knows its free energy."""
-
-    def free_energy(self, field: Tensor, kind: Any) -> Tensor:
-        """The density `(..., ny, nx)` of `field` `(..., 3, ny, nx)`; `kind` is "bulk" or "full"."""
 
 
 class FreeEnergyRule(TrajectoryRule):
@@ -52,7 +45,7 @@ class FreeEnergyRule(TrajectoryRule):
 
     def __init__(
         self,
-        system: Energetic,
+        system: Driven,
         target: Any,
         lr: float,
         *,
@@ -61,33 +54,36 @@ class FreeEnergyRule(TrajectoryRule):
         scale: float = 0.01,
         window: tuple[float, float] | None = (math.sqrt(2), 5.0),
         charge: float = -0.5,
-        bounds: _checks.Bounds | None = (-12.0, 12.0),
+        bounds: checks.Bounds | None = (-12.0, 12.0),
         budget: float | None = 150.0,
         **options: Any,
     ) -> None:
-        _checks.offers(system, ("free_energy", "track_defects"), type(self).__name__)
         if charge not in (-0.5, 0.5):
             raise ValueError(f"charge is {charge!r}; give -0.5 or 0.5.")
         settings = {
-            "energy": _checks.choice("energy", energy, ("bulk", "full")),
-            "decay": _checks.number("decay", decay, high=1.0),
-            "scale": _checks.number("scale", scale, low=1e-30),
+            "energy": checks.choice("energy", energy, ("bulk", "full")),
+            "decay": checks.number("decay", decay, high=1.0),
+            "scale": checks.number("scale", scale, low=1e-30),
             "window": _as_window(window),
             "charge": float(charge),
-            "budget": None if budget is None else _checks.number("budget", budget),
+            "budget": None if budget is None else checks.number("budget", budget),
         }
         super().__init__(system, target, lr, settings, bounds=bounds, **options)
-        self._tracked: dict[str, tuple[Mark, Tracks]] = {}
         if window is not None and not self.target.is_meta and not self._watched()[0].any():
             raise ValueError(
                 f"target starts with no defect of charge {charge:g} for the window to watch; "
                 "give window=None, or a target that has one."
             )
 
+    def as_target(self, values: Any) -> Tensor:
+        self.traits.energetic(type(self).__name__)
+        return super().as_target(values)
+
     def update(self, trial: Tensor) -> Tensor:
         settings = self.settings
         wanted, found = (
-            self.system.free_energy(rows[1:], settings["energy"]) for rows in (self.target, trial)
+            self.traits.energetic().free_energy(rows[1:], settings["energy"])
+            for rows in (self.target, trial)
         )
         self._trace = settings["decay"] * self.memory.get("trace", 0.0) + found / settings["scale"]
         update: Tensor = self._trace * (wanted - found) * self._learning()[..., None, None]
@@ -98,12 +94,12 @@ class FreeEnergyRule(TrajectoryRule):
         self.memory["trace"] = self._trace
 
     def failure(self) -> str | None:
-        event = nucleation(self._tracks("trial").newborn, self.interval)
+        event = nucleation(self._tracks(self.trial).newborn, self.interval)
         return event and f"{event}; lower lr (now {self.settings['lr']:g}) or the budget"
 
     def misses(self) -> Tensor:
         """Cells from the watched defect to the target's, `(steps + 1,)`; NaN if either is gone."""
-        apart = self._tracks("target").position - self._partners()
+        apart = self._tracks(self.target).position - self._partners()
         distance: Tensor = nearest_image(apart, self.system.protocol).norm(dim=-1)
         return distance.masked_fill(~self._watched(), 0).amax(-1)
 
@@ -118,25 +114,23 @@ class FreeEnergyRule(TrajectoryRule):
         return learning
 
     def _watched(self) -> Tensor:
-        target = self._tracks("target")
+        target = self._tracks(self.target)
         watched: Tensor = target.charge == self.settings["charge"]
         return (watched & ~target.position[0, ..., 0].isnan()).unsqueeze(0)
 
     def _partners(self) -> Tensor:
         """For each defect of the target, the track of the trial's that starts nearest to it."""
-        target, trial = self._tracks("target"), self._tracks("trial")
+        target, trial = self._tracks(self.target), self._tracks(self.trial)
         apart = target.position[0].unsqueeze(-2) - trial.position[0].unsqueeze(-3)
         distance = nearest_image(apart, self.system.protocol).norm(dim=-1).nan_to_num(math.inf)
         unlike = target.charge.unsqueeze(-1) != trial.charge.unsqueeze(-2)
         nearest = distance.masked_fill(unlike, math.inf).argmin(-1)
         return torch.take_along_dim(trial.position, nearest[None, ..., None], -2)
 
-    def _tracks(self, name: str) -> Tracks:
-        """The tracks of "target" or of "trial", found once for each."""
-        rows = getattr(self, name)
-        if name not in self._tracked or not self._tracked[name][0].is_on(rows):
-            self._tracked[name] = Mark(rows), self.system.track_defects(rows, None)
-        return self._tracked[name][1]
+    def _tracks(self, rows: Tensor) -> Tracks:
+        """The tracks of the target or of the stored trial, found once for each."""
+        name = "target's tracks" if rows is self.target else "trial's tracks"
+        return self._once(name, lambda: self.traits.nematic().track_defects(rows, None), rows)
 
 
 def _as_window(window: Any) -> tuple[float, float] | None:

@@ -6,26 +6,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlocal import _checks
-from torchlocal.rules.nematic.tracks import Tracks, first, nearest_image, where
+from torchlocal.core import checks
+from torchlocal.rules.interfaces import Tracks, Traits
+from torchlocal.rules.nematic.tracks import first, nearest_image, where
 
 
-def holds_fields(system: Any, rows: Tensor) -> bool:
+def holds_fields(traits: Traits, rows: Tensor) -> bool:
     """Whether `rows` are frames of the system's field, rather than positions."""
-    return hasattr(system, "track_defects") and rows.shape[-2:] == system.protocol.shape[-2:]
+    return bool(traits.nematic) and rows.shape[-2:] == traits.system.protocol.shape[-2:]
 
 
-def as_path(system: Any, values: Any, periodic: bool) -> Tensor:
+def as_path(traits: Traits, values: Any, periodic: bool) -> Tensor:
     """`values` as `(steps + 1, *batch, n, 2)`, with no jump at a periodic edge."""
-    protocol = system.protocol
-    if protocol.ndim != 3 + len(getattr(system, "batch_shape", ())):
+    system, protocol = traits.system, traits.system.protocol
+    if protocol.ndim != 3 + len(traits.batch_shape):
         raise TypeError(
             f"{type(system).__name__} has a protocol of shape {tuple(protocol.shape)}, but defects "
             "are steered by an activity (steps, ny, nx); give a system that has one."
         )
-    path, remedy = _checks.tensor("path", values, protocol), "fill in that value"
-    if holds_fields(system, path):
-        path = system.track_defects(path, None).position
+    path, remedy = checks.tensor("path", values, protocol), "fill in that value"
+    if holds_fields(traits, path):
+        path = traits.nematic().track_defects(path, None).position
         remedy = "its fields lack a defect there, so give positions that last to the end"
     path = _as_rows("path", path, protocol)
     if (bad := first(~path.isfinite())) is not None:
@@ -42,9 +43,10 @@ def as_path(system: Any, values: Any, periodic: bool) -> Tensor:
     return path
 
 
-def as_positions(system: Any, values: Any, path: Tensor) -> Tensor:
+def as_positions(traits: Traits, values: Any, path: Tensor) -> Tensor:
     """`values` in the shape of `path`, with both coordinates NaN where one is."""
-    positions = _as_rows("positions", _checks.tensor("positions", values, path), system.protocol)
+    positions = checks.tensor("positions", values, path)
+    positions = _as_rows("positions", positions, traits.system.protocol)
     if positions.shape != path.shape:
         raise ValueError(
             f"positions holds {positions.shape[-2]} defects and the path {path.shape[-2]}; "
@@ -58,11 +60,11 @@ def as_positions(system: Any, values: Any, path: Tensor) -> Tensor:
     return positions.masked_fill(missing, math.nan)
 
 
-def first_frame(system: Any, path: Tensor, window: float) -> Tracks | None:
+def first_frame(traits: Traits, path: Tensor, window: float) -> Tracks | None:
     """The defects of the initial field at which `path` starts, if the system has such a field."""
-    if not (hasattr(system, "track_defects") and hasattr(system, "initial")):
+    if not traits.nematic or traits.initial is None:
         return None
-    found: Tracks = system.track_defects(system.initial[None], path[0])
+    found = traits.nematic().track_defects(traits.initial[None].to(path), path[0])
     if (far := first((found.position[0] - path[0]).norm(dim=-1) > window)) is not None:
         raise ValueError(
             f"There is no defect within {window:g} cells of the path's start {where(path[0][far])}"
@@ -75,7 +77,7 @@ def as_charges(values: Any, start: Tracks | None, path: Tensor) -> Tensor:
     """The charge on each path: as the user says, or as in the initial field, or else 0."""
     if values is None:
         return torch.zeros_like(path[0, ..., 0]) if start is None else start.charge
-    charge = _checks.tensor("charge", values, path).reshape(-1)
+    charge = checks.tensor("charge", values, path).reshape(-1)
     if len(charge) not in (1, path.shape[-2]) or first(charge.abs() != 0.5) is not None:
         raise ValueError(f"charge is {values!r}; give -0.5 or 0.5, once or for each path.")
     return charge

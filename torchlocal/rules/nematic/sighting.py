@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchlocal.rules.interfaces import Traits
 from torchlocal.rules.nematic import paths, tracks
 from torchlocal.rules.nematic.steering import top_speed
 from torchlocal.rules.nematic.tracks import first, when, where
@@ -26,17 +27,18 @@ class Sighting(NamedTuple):
     newborn: Tensor
 
 
-def sight(system: Any, trial: Tensor, path: Tensor, periodic: bool) -> Sighting:
+def sight(traits: Traits, trial: Tensor, path: Tensor, periodic: bool) -> Sighting:
     """Compare `trial`, fields or measured positions, with `path`."""
-    if paths.holds_fields(system, trial):
-        found = system.track_defects(trial, path[0])
+    if paths.holds_fields(traits, trial):
+        found = traits.nematic().track_defects(trial, path[0])
         position, newborn, grace = found.position, found.newborn, 0
         tail = torch.stack([found.orientation.cos(), found.orientation.sin()], -1)
         tail = tail.nan_to_num() * (found.charge > 0).unsqueeze(-1)
     else:
-        position, tail = paths.as_positions(system, trial, path), None
+        position, tail = paths.as_positions(traits, trial, path), None
         newborn, grace = torch.full_like(path[..., 0, :], math.nan), DROPPED_FRAMES
-    error = tracks.nearest_image(path - position, system.protocol) if periodic else path - position
+    error = path - position
+    error = tracks.nearest_image(error, traits.system.protocol) if periodic else error
     seen = ~error[..., 0].isnan()
     last = tracks.neighbours(seen)[0][-1:]
     gone = (tracks.row_numbers(seen) > last) & (last < len(path) - 1 - grace)
@@ -83,19 +85,19 @@ def saturation(sighting: Sighting, path: Tensor, free: Tensor, interval: float) 
     )
 
 
-def hopeless_speed(system: Any, path: Tensor, charge: Tensor, bounds: Any) -> str | None:
+def hopeless_speed(traits: Traits, path: Tensor, charge: Tensor, bounds: Any) -> str | None:
     """Say so before any trial if `path` is far beyond what `bounds` allow in this material."""
-    friction = getattr(getattr(system, "material", None), "friction", None)
+    friction = traits.friction
     if bounds is None or friction is None:
         return None
     rows = max(len(path) // 4, 1)  # over fewer, the jitter of a measured path would count
-    speed = (path[rows:] - path[:-rows]).norm(dim=-1) / (rows * system.interval)
+    speed = (path[rows:] - path[:-rows]).norm(dim=-1) / (rows * traits.interval)
     low, high = map(path.new_tensor, bounds)
     limit = top_speed(charge, low.min(), high.max(), friction).expand_as(speed)
     index = first(speed > limit)
     if index is None:
         return None
     return (
-        f"From {when(index[0], system.interval)} {TOO_FAST}: it moves {speed[index]:.2g} cells per "
+        f"From {when(index[0], traits.interval)} {TOO_FAST}: it moves {speed[index]:.2g} cells per "
         f"unit time, and the defect at most {limit[index]:.2g}; allow more time or wider bounds."
     )

@@ -1,38 +1,7 @@
 """Tracks of defects, as the nematic rules read them."""
 
-from typing import Any, Protocol
-
 import torch
 from torch import Tensor
-
-from torchlocal.rules.trajectory import Driven
-
-
-class Tracks(Protocol):
-    """Defects through time; NaN once gone. A batch axis follows the time axis."""
-
-    @property
-    def position(self) -> Tensor:
-        """`(rows, n, 2)`, as `(x, y)` in cells."""
-
-    @property
-    def charge(self) -> Tensor:
-        """`(n,)`."""
-
-    @property
-    def orientation(self) -> Tensor:
-        """`(rows, n)`; for a +½ defect, the angle of its tail."""
-
-    @property
-    def newborn(self) -> Tensor:
-        """`(rows, 2)`: where a defect has just nucleated, or NaN."""
-
-
-class Nematic(Driven, Protocol):
-    """A system on a periodic grid, whose protocol is an activity `(steps, ny, nx)`."""
-
-    def track_defects(self, trajectory: Tensor, start: Any) -> Tracks:
-        """The defects that begin nearest to `start` `(n, 2)`, or all of them for `None`."""
 
 
 def nearest_image(offset: Tensor, protocol: Tensor) -> Tensor:

@@ -10,8 +10,9 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from systems import Membrane
-from torchlocal.cli.tasks.base import Task
+from torchlocal.lab.tasks.base import Task
 from torchlocal.plots import panels
+from torchlocal.rules.backoff import BackingOff
 from torchlocal.tables import InputError, Series
 
 MATERIAL = ("spacing", "tension", "rigidity", "mobility")
@@ -54,7 +55,7 @@ class MembraneTask(Task):
         start = self.target[0]
         return Membrane(start.shape, self.steps, self.labels.dt, initial=start, **material)
 
-    def draw(self, axes: list[Axes], rule: Any, protocol: Tensor) -> None:
+    def draw(self, axes: list[Axes], rule: BackingOff, protocol: Tensor) -> None:
         height, unit = self.labels.axis("height"), self.labels.unit
         curvature = f"spontaneous curvature (1/{unit})" if unit else "spontaneous curvature"
         shown = [

@@ -12,11 +12,13 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils.tensorboard import SummaryWriter
 
-from torchlocal import _checks, diagnostics, distributed, plots
-from torchlocal.files import StrPath
-from torchlocal.history import History
+from torchlocal import plots
+from torchlocal.core import checks, ranks
+from torchlocal.core.files import StrPath
+from torchlocal.core.history import History
 from torchlocal.plots import panels, style
 from torchlocal.rules.trajectory import TrajectoryRule
+from torchlocal.training import diagnostics
 
 
 class Monitor:
@@ -57,12 +59,12 @@ class Monitor:
         suffix: str = "",
     ) -> None:
         if pictures_every is not None:
-            _checks.count("pictures_every", pictures_every, least=0)
+            checks.count("pictures_every", pictures_every, least=0)
         if gradient_every is not None:
-            _checks.count("gradient_every", gradient_every)
+            checks.count("gradient_every", gradient_every)
         self.pictures_every, self.gradient_every = pictures_every, gradient_every
         # An absolute path is never taken for the address of a storage service.
-        folder, writes = Path(logdir).absolute(), distributed.writes()
+        folder, writes = Path(logdir).absolute(), ranks.writes()
         self.writer = SummaryWriter(folder, filename_suffix=suffix) if writes else None
         self._watch: _Watch | None = None
 

@@ -3,15 +3,17 @@
 import math
 from typing import Any
 
-from torchlocal.cli.run import Run
+from torchlocal.lab.record import Record
+
+PICTURE = "result.png"
 
 
-def archived(run: Run, number: int) -> str:
+def archived(run: Record, number: int) -> str:
     """Where protocol `number` is kept, within the run's folder."""
     return f"protocols/{run.task.protocol_file.replace('.', f'-{number:03}.')}"
 
 
-def summarize(run: Run) -> dict[str, Any]:
+def summarize(run: Record) -> dict[str, Any]:
     """The run in plain values. The model's losses and the apparatus's stay apart."""
     task, labels, first_measured = run.task, run.task.labels, run.model_trials + 1
     measurements = [
@@ -34,6 +36,7 @@ def summarize(run: Run) -> dict[str, Any]:
         "steps": task.steps,
         "settings": task.settings,
         "protocol": task.protocol_file,
+        "pictures": [name for name in (PICTURE, task.movie_file) if name],
         "refinements": len(measurements),
         "model": {
             "trials": run.model_trials,

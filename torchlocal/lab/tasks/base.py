@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from systems import System
 from torchlocal import tables
-from torchlocal.cli.console import plain
+from torchlocal.core.text import amount, one_line
 from torchlocal.plots import panels
 from torchlocal.rules.backoff import BackingOff
 from torchlocal.rules.choose import optimizer_for
@@ -38,13 +38,13 @@ class Labels:
     @classmethod
     def of(cls, series: Series, dt: float) -> Self:
         return cls(
-            plain(Path(series.source).name),
+            one_line(Path(series.source).name),
             0.0 if series.times is None else float(series.times[0]),
             float(dt),
-            plain(series.time_name),
-            plain(series.time_unit),
-            tuple(map(plain, series.names)),
-            plain(series.unit),
+            one_line(series.time_name),
+            one_line(series.time_unit),
+            tuple(map(one_line, series.names)),
+            one_line(series.unit),
         )
 
     @property
@@ -58,7 +58,7 @@ class Labels:
         return _with_unit(_or(self.names[column or 0], quantity) if named else quantity, self.unit)
 
     def amount(self, value: float) -> str:
-        return f"{value:.3g} {self.unit}".rstrip()
+        return amount(value, self.unit)
 
 
 @dataclass(eq=False)
@@ -97,7 +97,7 @@ class Task:
         """The system, with the protocol that learning starts from."""
         raise NotImplementedError
 
-    def draw(self, axes: list[Axes], rule: Any, protocol: Tensor) -> None:
+    def draw(self, axes: list[Axes], rule: BackingOff, protocol: Tensor) -> None:
         """Fill three panels with the target, the trial that `rule` holds, and `protocol`."""
         raise NotImplementedError
 
@@ -135,25 +135,21 @@ class Task:
         labels = self.labels
         return tables.resample(series, self.times, time_unit=labels.time_unit, unit=labels.unit)
 
-    def observe(self, rule: Any, measured: Tensor) -> None:
-        rule.system.observe(measured)
+    def observe(self, rule: BackingOff, measured: Tensor) -> None:
+        cast(System, rule.system).observe(measured)
 
-    def step(self, rule: Any, protocols: list[Tensor], starts: list[Tensor]) -> None:
-        """One update from the apparatus, which began at `starts` under the `protocols` so far."""
-        rule.step()
-
-    def achieved(self, rule: Any) -> Tensor:
+    def achieved(self, rule: BackingOff) -> Tensor:
         """The trial that `rule` holds, in the form and units of `target`."""
         trial: Tensor = rule.trial.cpu()
         return trial
 
-    def misses(self, rule: Any) -> Tensor:
+    def misses(self, rule: BackingOff) -> Tensor:
         """The rms error of each row of that trial, `(steps + 1,)`."""
         return (
             (self.achieved(rule) - self.target).reshape(self.steps + 1, -1).square().mean(1).sqrt()
         )
 
-    def error(self, rule: Any) -> float:
+    def error(self, rule: BackingOff) -> float:
         """The rms error of that trial, in the file's unit."""
         return math.sqrt(self.misses(rule).square().nanmean())
 
@@ -161,7 +157,7 @@ class Task:
         """Sentences on what was chosen for the user."""
         return []
 
-    def problems(self, rule: Any) -> list[str]:
+    def problems(self, rule: BackingOff) -> list[str]:
         """What the user should know about the trial that `rule` holds."""
         return []
 
@@ -173,7 +169,7 @@ class Task:
         with path.open("wb") as file:
             np.save(file, protocol.numpy())
 
-    def frames(self, rule: Any) -> np.ndarray | None:
+    def frames(self, rule: BackingOff) -> np.ndarray | None:
         """A movie of the trial, `(frames, height, width, 3)`, if there is one to show."""
         return None
 

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from systems import ActiveNematic
 from torchlocal import tables
-from torchlocal.cli.tasks import layout
-from torchlocal.cli.tasks.base import Labels, Task, blamed_on
+from torchlocal.lab.tasks import layout
+from torchlocal.lab.tasks.base import Labels, Task, blamed_on
 from torchlocal.plots import nematic, panels
 from torchlocal.plots.style import TARGET, TRIAL
 from torchlocal.tables import Series

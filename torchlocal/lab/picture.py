@@ -4,14 +4,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchlocal.cli.run import Run
+from torchlocal.lab.record import Record
 from torchlocal.plots import panels, style
 from torchlocal.rules.backoff import BackingOff
 
 NEGLIGIBLE = 1e-3  # of the error before learning; the axis does not magnify rounding errors
 
 
-def result(run: Run, rule: BackingOff) -> Figure:
+def result(run: Record, rule: BackingOff) -> Figure:
     """The picture of `run`, whose latest trial `rule` holds."""
     task, labels, count = run.task, run.task.labels, len(run.measurements)
     picture, (top, (over_time, model, apparatus)) = style.figure(
@@ -31,7 +31,7 @@ def result(run: Run, rule: BackingOff) -> Figure:
     return picture
 
 
-def _apparatus(axes: Axes, run: Run) -> None:
+def _apparatus(axes: Axes, run: Record) -> None:
     panels.label(
         axes, "measurement", run.task.labels.axis("rms error"), "Learning on the apparatus"
     )

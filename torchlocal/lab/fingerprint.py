@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlocal.cli.console import plain
+from torchlocal.core.text import one_line
 from torchlocal.tables import Series, unit_factor
 
 SAMPLE = 2048
@@ -32,7 +32,7 @@ class Fingerprint:
         values = series.values.ravel()
         spread = (np.arange(SAMPLE) * GOLDEN % 1 * len(values)).astype(int)
         sample = torch.tensor(values[spread] if len(values) > SAMPLE else values)
-        return cls(plain(Path(series.source).name), len(values), sample, plain(series.unit))
+        return cls(one_line(Path(series.source).name), len(values), sample, one_line(series.unit))
 
     def matches(self, other: "Fingerprint") -> bool:
         """Whether the two differ by no more than saving one of them again would explain."""

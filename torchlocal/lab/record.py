@@ -1,4 +1,4 @@
-"""A run: everything that its checkpoint holds, and from which all other files are made."""
+"""The record of a run: all that its checkpoint holds, and from which all other files are made."""
 
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -7,12 +7,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchlocal import checkpoint
-from torchlocal.checkpoint import CheckpointError
-from torchlocal.cli.fingerprint import Fingerprint
-from torchlocal.cli.tasks import TASKS, Task
-from torchlocal.history import History
+from torchlocal.core.history import History
+from torchlocal.lab.fingerprint import Fingerprint
+from torchlocal.lab.tasks import TASKS, Task
 from torchlocal.rules.backoff import BackingOff
+from torchlocal.training import checkpoint
+from torchlocal.training.checkpoint import CheckpointError
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Measurement:
 
 
 @dataclass
-class Run:
+class Record:
     """A task, and what has been learned about it.
 
     Attributes:
@@ -60,7 +60,7 @@ class Run:
         self.protocols.append(rule.system.protocol.detach().to("cpu", copy=True))
 
     def extras(self) -> dict[str, Any]:
-        """What the commands add to a checkpoint."""
+        """What a run adds to a checkpoint."""
         state = {
             "system": self.task.name,
             "task": self.task.state(),
@@ -95,6 +95,11 @@ class Run:
         checkpoint.restore(saved, rule.system, rule)
         rule.system.protocol.detach().copy_(self.protocols[-1])
         rule.system.trajectory = None
+        if rule.traits.parkable and self.measurements and "starts" not in rule.memory:
+            # Version 0.1 kept them here alone.
+            pairs = zip(self.protocols, self.measurements, strict=False)
+            starts = [torch.stack([protocol[0], seen.start]) for protocol, seen in pairs]
+            rule.memory["starts"] = torch.stack(starts)
         return rule
 
     def replay(self, rule: BackingOff) -> None:

@@ -2,20 +2,28 @@
 
 import dataclasses
 import math
-from argparse import Namespace
+import os
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchlocal.cli.console import plain
-from torchlocal.cli.fingerprint import Fingerprint
-from torchlocal.cli.parser import ALL_COLUMNS, COLUMNS
-from torchlocal.cli.run import Measurement
-from torchlocal.cli.tasks import Task
-from torchlocal.cli.tasks.base import is_stand_in
+from torchlocal.core import checks
+from torchlocal.core.text import one_line
+from torchlocal.lab.fingerprint import Fingerprint
+from torchlocal.lab.options import ALL_COLUMNS, COLUMNS
+from torchlocal.lab.record import Measurement
+from torchlocal.lab.tasks import Task
+from torchlocal.lab.tasks.base import is_stand_in
 from torchlocal.tables import InputError, Series
 
+Source = str | os.PathLike[str] | ArrayLike
+ARRAY = "the array"  # its name in messages
 PLAUSIBLE_RATIO = 100.0  # of measured to wanted motion; the next SI prefix is 1000 away
 
 
@@ -48,24 +56,43 @@ class Repeats:
         )
 
 
-def read(task: Task, options: Namespace) -> Repeats:
-    """The files that `options` names, as one trial of `task`."""
-    columns, fingerprints, trials = _columns(task, options), [], []
+def read(task: Task, sources: Sequence[Source], options: dict[str, Any]) -> Repeats:
+    """The files or arrays `sources`, as one trial of `task`."""
+    columns, paths, fingerprints, trials = _columns(task, options), [], [], []
     notes: list[str] = []
-    for path in options.files:
-        series = task.read(path, columns, like=task)
-        series = dataclasses.replace(series, values=_in_order(series, task.labels.names))
-        fingerprints.append(Fingerprint.of(series))
-        series = task.align(series)
-        notes += series.notes
-        trials.append(_as_trial(series, task, options.factor))
+    for source in sources:
+        found = series(type(task), source, columns, like=task)
+        found = dataclasses.replace(found, values=_in_order(found, task.labels.names))
+        paths.append(found.source)
+        fingerprints.append(Fingerprint.of(found))
+        found = task.align(found)
+        notes += found.notes
+        trials.append(_as_trial(found, task, options["factor"]))
     if len(trials) > 1:
         notes.append(f"Averaged {len(trials)} repeats.")
-    return Repeats(options.files, fingerprints, notes, torch.stack(trials).nanmean(0))
+    return Repeats(paths, fingerprints, notes, torch.stack(trials).nanmean(0))
 
 
-def _columns(task: Task, options: Namespace) -> dict[str, object]:
-    given = {name: value for name in ALL_COLUMNS if (value := vars(options)[name]) is not None}
+def series(
+    kind: type[Task], source: Source, columns: dict[str, Any], like: Task | None = None
+) -> Series:
+    """The content of a target, or of a measurement for the task `like`."""
+    if isinstance(source, str | os.PathLike):
+        return kind.read(os.fspath(source), columns, like)
+    # An array is read as its .npy file would be, so that both follow the same rules.
+    values = checks.tensor(ARRAY, source, torch.zeros((), dtype=torch.float64)).numpy()
+    if like is not None and values.shape == like.values.shape and columns.get("time") is None:
+        columns = columns | {"time": "none"}
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(file := Path(folder, "array.npy"), values)
+        try:
+            return dataclasses.replace(kind.read(str(file), columns, like), source=ARRAY)
+        except InputError as error:
+            raise InputError(ARRAY, *error.args[1:]) from None
+
+
+def _columns(task: Task, options: dict[str, Any]) -> dict[str, object]:
+    given = {name: value for name in ALL_COLUMNS if (value := options[name]) is not None}
     for name in sorted(given.keys() - COLUMNS[task.name]):
         flags = ", ".join(f"--{flag}" for flag in COLUMNS[task.name])
         raise ValueError(f"--{name} does not apply to a {task.name} run; its files take {flags}.")
@@ -87,7 +114,7 @@ def _as_trial(series: Series, task: Task, factor: float | None) -> Tensor:
 
 def _in_order(series: Series, names: tuple[str, ...]) -> np.ndarray:
     """The values with their columns in the target's order, if both files name the same ones."""
-    places = {plain(name): column for column, name in enumerate(series.names)}
+    places = {one_line(name): column for column, name in enumerate(series.names)}
     named = not any(map(is_stand_in, places))
     if named and series.values.shape[1:] == (len(places),) and sorted(places) == sorted(names):
         return series.values[:, [places[name] for name in names]]

@@ -1,6 +1,6 @@
 """How a run ended and what error is left, in plain words."""
 
-from torchlocal.history import History
+from torchlocal.core.history import History
 from torchlocal.rules.trajectory import TrajectoryRule
 
 SOLVED = 1e-6  # without a tolerance, a convergence below this needs no explanation

@@ -8,26 +8,26 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchlocal import _checks, distributed
-from torchlocal import checkpoint as checkpoints
-from torchlocal.files import StrPath
-from torchlocal.history import History
-from torchlocal.report import report
-from torchlocal.rules.backoff import BackingOff, pick
+from torchlocal.core import checks, ranks
+from torchlocal.core.files import StrPath
+from torchlocal.core.history import History
+from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.interfaces import Driven, Offer
 from torchlocal.rules.trajectory import TrajectoryRule
+from torchlocal.training import checkpoint as checkpoints
+from torchlocal.training.report import report
 
 if TYPE_CHECKING:
-    from torchlocal.monitor import Monitor
+    from torchlocal.training.monitor import Monitor
 
 RETREATS = 6
 SAVING_SHARE = 0.05  # of the run's time; a slow apparatus is therefore saved after every trial
 
 
 def train(
-    system: Any,
+    system: Driven,
     optimizer: TrajectoryRule,
     trials: int,
     *,
@@ -79,21 +79,26 @@ def train(
             bar.set_postfix_str(f"convergence {history.relative(history.loss[-1]):.2e}", False)
             bar.update()
     run.finish(tolerance)
+    if run.failure and progress is not False and ranks.writes():
+        tqdm.write(history.report, file=sys.stderr)
     if monitor:
         monitor.finish(optimizer, history)
     return history
 
 
 class _Run:
-    """The state of one call of `train`: its history, its best trial and its checkpoint."""
+    """The state of one call of `train`: its history and its checkpoint."""
 
     def __init__(
-        self, system: Any, optimizer: TrajectoryRule, path: StrPath | None, extras: dict[str, Any]
+        self,
+        system: Driven,
+        optimizer: TrajectoryRule,
+        path: StrPath | None,
+        extras: dict[str, Any],
     ) -> None:
         checkpoints.check_plain(extras, "extras")
         self.system, self.optimizer, self.path, self.extras = system, optimizer, path, extras
         self.history = History()
-        self.best: dict[str, Tensor] = {}
         self.failure: str | None = None
         self._unsaved: dict[str, Any] | None = None
         self._next_write = 0.0
@@ -113,10 +118,10 @@ class _Run:
                 f"diverged; lower lr (now {self.optimizer.settings['lr']:g}), or use optimizer_for."
             )
         self.history.record(errors)
-        self._keep_if_best(errors)
+        self._keep_if_best()
         if self.path is not None:
             self._unsaved = checkpoints.snapshot(
-                self.system, self.optimizer, self.history, extras=self.extras, best=self.best
+                self.system, self.optimizer, self.history, extras=self.extras
             )
             if time.monotonic() >= self._next_write:
                 self.write()
@@ -141,11 +146,9 @@ class _Run:
     def finish(self, tolerance: float | None) -> None:
         on_best = bool(self.failure) or isinstance(self.optimizer, BackingOff)
         if on_best:
-            self.system.protocol.copy_(self.best["protocol"])
-            self.system.trajectory = self.best["trajectory"]
+            self.system.protocol.copy_(self.optimizer.best["protocol"])
+            self.system.trajectory = self.optimizer.best["trajectory"].clone()
         self.history.report = report(self.optimizer, self.history, tolerance, self.failure, on_best)
-        if self.failure and distributed.writes():
-            tqdm.write(self.history.report, file=sys.stderr)
 
     def _run_system(self) -> str | None:
         """Run a trial, on ever shorter steps if it blows up. Returns the error if they all do."""
@@ -154,32 +157,25 @@ class _Run:
                 self.system()
                 return None
             except FloatingPointError as error:
-                if not (isinstance(self.optimizer, BackingOff) and self.best):
+                if not (isinstance(self.optimizer, BackingOff) and self.history.loss):
                     raise
                 self.optimizer.retreat()
                 blow_up = str(error)
         return blow_up
 
-    def _keep_if_best(self, errors: Tensor) -> None:
-        if self.failure and self.best:
-            return
-        optimizer, old = self.optimizer, self.best
-        merit = optimizer.merit() if isinstance(optimizer, BackingOff) else errors.mean(0)
-        new = {"protocol": self.system.protocol.detach(), "trajectory": self.system.trajectory}
-        better = merit <= old.get("merit", merit)
-        if not old or better.all():
-            self.best = {name: value.clone() for name, value in new.items()} | {"merit": merit}
-        elif better.any():
-            self.best = pick(better, new | {"merit": merit}, old)
-
     def _resume(self, saved: dict[str, Any]) -> None:
         self.history = checkpoints.restore(saved, self.system, self.optimizer)
         self.extras = saved["extras"] | self.extras
-        device = self.system.protocol.device
-        self.best = {name: value.to(device) for name, value in saved.get("best", {}).items()}
         if self.optimizer.has_new_trial:
             self.failure = self.optimizer.failure()
-            self._keep_if_best(self.optimizer.errors())
+            self._keep_if_best()
+
+    def _keep_if_best(self) -> None:
+        optimizer = self.optimizer
+        if "trajectory" not in optimizer.best:  # version 0.1 kept none outside `train`
+            optimizer.memory.pop("best_merit", None)
+        if not (self.failure and "trajectory" in optimizer.best):
+            optimizer.keep_if_best()
 
 
 def _progress_bar(history: History, trials: int, show: bool | None) -> "tqdm[Any]":
@@ -189,22 +185,22 @@ def _progress_bar(history: History, trials: int, show: bool | None) -> "tqdm[Any
         total=trials,
         unit="trial",
         leave=False,
-        disable=hidden if distributed.writes() else True,
+        disable=hidden if ranks.writes() else True,
     )
 
 
 def _check(
-    system: Any, optimizer: Any, trials: int, tolerance: float | None, patience: int | None
+    system: Driven, optimizer: object, trials: int, tolerance: float | None, patience: int | None
 ) -> None:
     if not isinstance(optimizer, TrajectoryRule):
         raise TypeError(
             f"optimizer is a {type(optimizer).__name__}, which has no target; give a rule for a "
             "physical system, such as optimizer_for(system, target). Networks use your own loop."
         )
-    if getattr(system, "protocol", None) is not optimizer.system.protocol:
+    if not Offer(system, "protocol") or system.protocol is not optimizer.system.protocol:
         raise ValueError("optimizer was built on another system; pass that one to train.")
-    _checks.count("trials", trials, least=0)
+    checks.count("trials", trials, least=0)
     if tolerance is not None:
-        _checks.number("tolerance", tolerance)
+        checks.number("tolerance", tolerance)
     if patience is not None:
-        _checks.count("patience", patience)
+        checks.count("patience", patience)

@@ -49,13 +49,3 @@ def choice(name: str, value: Any, allowed: tuple[str, ...]) -> str:
     if value not in allowed:
         raise ValueError(f"{name} is {value!r}; choose from {', '.join(map(repr, allowed))}.")
     return str(value)
-
-
-def offers(system: object, members: tuple[str, ...], purpose: str) -> None:
-    """Refuse a system that lacks one of `members`."""
-    missing = [member for member in members if not hasattr(system, member)]
-    if missing:
-        raise TypeError(
-            f"{type(system).__name__} has no {' and no '.join(missing)}, which {purpose} reads; "
-            "add that to the system, or let optimizer_for(system, target) choose the rule."
-        )

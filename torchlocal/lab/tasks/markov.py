@@ -9,9 +9,10 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from systems import MarkovChain
-from torchlocal.cli.tasks.base import Labels, Task
+from torchlocal.lab.tasks.base import Labels, Task
 from torchlocal.plots import panels
 from torchlocal.plots.style import TARGET, TRIAL
+from torchlocal.rules.backoff import BackingOff
 from torchlocal.tables import InputError, Series
 
 ROUNDED = 0.025  # how far probabilities with two decimals may miss a sum of 1
@@ -37,7 +38,7 @@ class MarkovTask(Task):
     def model(self) -> MarkovChain:
         return MarkovChain(self.target[0], self.steps, seed=self.settings["seed"])
 
-    def draw(self, axes: list[Axes], rule: Any, protocol: Tensor) -> None:
+    def draw(self, axes: list[Axes], rule: BackingOff, protocol: Tensor) -> None:
         states, first, last = axes
         self.over_time(states, self.achieved(rule), color=TRIAL, linewidth=2, label="chain")
         self.over_time(states, self.target, color=TARGET, linewidth=1, ls="--", label="target")

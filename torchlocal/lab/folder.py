@@ -14,17 +14,17 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from torchlocal import checkpoint
-from torchlocal.cli import picture, signals
-from torchlocal.cli.run import Run
-from torchlocal.cli.summary import archived, summarize
-from torchlocal.files import atomic
-from torchlocal.monitor import Monitor
+from torchlocal.core.files import atomic
+from torchlocal.lab import picture, signals
+from torchlocal.lab.record import Record
+from torchlocal.lab.summary import PICTURE, archived, summarize
 from torchlocal.plots import style
 from torchlocal.plots.nematic import save_gif
 from torchlocal.rules.backoff import BackingOff
+from torchlocal.training import checkpoint
+from torchlocal.training.monitor import Monitor
 
-CHECKPOINT, PICTURE, SUMMARY = "checkpoint.pt", "result.png", "summary.json"
+CHECKPOINT, SUMMARY = "checkpoint.pt", "summary.json"
 OUR_EVENTS = ".torchlocal"  # ends the names of our event files, and of no one else's
 
 
@@ -60,15 +60,33 @@ class Folder:
                 self._lock(descriptor)
             yield
 
-    def open(self) -> tuple[Run, dict[str, Any]]:
+    def open(self) -> tuple[Record, dict[str, Any]]:
         """The run, and the checkpoint that it came from."""
         saved = checkpoint.read(self.checkpoint)
-        return Run.from_checkpoint(saved, self.checkpoint), saved
+        return Record.from_checkpoint(saved, self.checkpoint), saved
+
+    def check(self) -> None:
+        """Refuse a folder that holds no run."""
+        if not self.checkpoint.is_file():
+            raise ValueError(
+                f"{self.path} is not the folder of a run, as it holds no checkpoint.pt; give the "
+                "--out folder of 'torchlocal learn' first, then the measured files."
+            )
+
+    def finished(self) -> tuple[Record, dict[str, Any]]:
+        """`open`, for a run that has a protocol to play."""
+        run, saved = self.open()
+        if not run.protocols:
+            raise ValueError(
+                f"{self.path} holds a run that was cut short before it gave a protocol; repeat "
+                "its 'torchlocal learn' command, which goes on from there."
+            )
+        return run, saved
 
     def monitor(self) -> Monitor:
         return Monitor(self.path, pictures_every=0, suffix=OUR_EVENTS)
 
-    def derived(self, run: Run) -> list[Path]:
+    def derived(self, run: Record) -> list[Path]:
         """The files that are made from the checkpoint of `run`."""
         task, numbers = run.task, range(max(len(run.protocols), 1))
         names = [SUMMARY, PICTURE, task.protocol_file, task.movie_file]
@@ -85,7 +103,7 @@ class Folder:
         except (OSError, ValueError, KeyError, TypeError):
             return None
 
-    def publish(self, run: Run, rule: BackingOff, saved: dict[str, Any] | None) -> Pictures:
+    def publish(self, run: Record, rule: BackingOff, saved: dict[str, Any] | None) -> Pictures:
         """Write the files of `run`, and `saved` as its checkpoint if that is new.
 
         All are written under temporary names before any is renamed, so a full disk changes nothing.
@@ -104,12 +122,12 @@ class Folder:
     def _stage(self, staged: ExitStack, name: str) -> Path:
         return staged.enter_context(atomic(self.path / name))
 
-    def _stage_pictures(self, staged: ExitStack, run: Run, pictures: Pictures) -> None:
+    def _stage_pictures(self, staged: ExitStack, run: Record, pictures: Pictures) -> None:
         Image.fromarray(pictures.result).save(self._stage(staged, PICTURE))
         if pictures.frames is not None and run.task.movie_file:
             save_gif(pictures.frames, self._stage(staged, run.task.movie_file))
 
-    def _stage_protocols(self, staged: ExitStack, run: Run) -> None:
+    def _stage_protocols(self, staged: ExitStack, run: Record) -> None:
         *earlier, latest = run.protocols
         current = self._stage(staged, run.task.protocol_file)
         run.task.write_protocol(current, latest)

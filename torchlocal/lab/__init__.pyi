@@ -1,0 +1,4 @@
+from .refining import Refinement as Refinement
+from .run import Run as Run
+from .run import learn as learn
+from .run import open as open

@@ -1,0 +1,127 @@
+"""A first protocol, from a model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torchlocal.lab import devices, recordings, signals
+from torchlocal.lab.folder import Folder, set_aside, writing_to
+from torchlocal.lab.options import COLUMNS, SETTINGS
+from torchlocal.lab.record import Record
+from torchlocal.lab.tasks import TASKS, Task
+from torchlocal.lab.tasks.base import blamed_on
+from torchlocal.rules.backoff import BackingOff
+from torchlocal.training import checkpoint, train
+from torchlocal.training.checkpoint import CheckpointError
+
+
+@dataclass
+class Request:
+    """The arguments of one `learn`, checked. `tell` takes each note as it arises."""
+
+    system: str
+    target: recordings.Source
+    options: dict[str, Any]
+    overwrite: bool
+    resume: bool
+    progress: bool | None
+    tell: Callable[[str], None]
+
+
+def learn(folder: Folder, request: Request) -> list[str]:
+    """Fill `folder` with a run. Returns what the user should know about the model's best trial."""
+    options, kind = request.options, TASKS[request.system]
+    device = devices.choose(options["device"])
+    if folder.path.exists() and not folder.path.is_dir():
+        raise ValueError(f"{folder.path} is a file; give --out a folder, which may be new.")
+    series = recordings.series(kind, request.target, {n: options[n] for n in COLUMNS[kind.name]})
+    task = kind.plan(series, {name: options[name] for name in SETTINGS[kind.name]})
+    # The folder is touched only once the model has accepted the target.
+    rule = task.rule(device)
+    folder.path.mkdir(parents=True, exist_ok=True)
+    with folder.locked(), writing_to(folder.path):
+        run = _claim(folder, task, rule, request)
+        for note in (*series.notes, *task.notes()):
+            request.tell(note)
+        _learn(folder, run, rule, request)
+    return task.problems(rule)
+
+
+def _claim(folder: Folder, task: Task, rule: BackingOff, request: Request) -> Record:
+    """The run to work on: the folder's own if it is to go on, or else a new one."""
+    old = _existing(folder, request)
+    same = old is not None and not old.measurements and old.task.same_as(task)
+    if old and same and not request.overwrite and (request.resume or folder.published() is None):
+        request.tell(f"Resuming {folder.path} after trial {max(old.history.trials, 0)}.")
+        return Record(task, model_errors=old.model_errors[:1])
+    if old and not request.overwrite:
+        raise ValueError(_refusal(folder.path, old, same, request.resume))
+    with blamed_on(task.labels.source):
+        rule.system()
+    run = Record(task, model_errors=[task.error(rule)])
+    _start(folder, run, rule, old, request)
+    return run
+
+
+def _existing(folder: Folder, request: Request) -> Record | None:
+    if not folder.checkpoint.exists():
+        return None
+    try:
+        return folder.open()[0]
+    except CheckpointError as error:
+        if request.overwrite:
+            return None
+        raise CheckpointError(f"{error} --overwrite sets it aside.") from None
+
+
+def _refusal(path: Path, old: Record, same: bool, resume: bool) -> str:
+    if same:
+        state, remedy = "this run, finished", "--resume to go on with more --trials, "
+    elif old.measurements:
+        state, remedy = "a run with measurements, which only 'refine' continues", ""
+    else:
+        state = f"a run of another target or other settings ({old.task.labels.source})"
+        remedy = "its own file and flags to --resume it, " if resume else ""
+    return f"{path} holds {state}; give {remedy}--overwrite to replace it, or another --out."
+
+
+def _start(
+    folder: Folder, run: Record, rule: BackingOff, old: Record | None, request: Request
+) -> None:
+    """Make the folder that of `run`. The old run's files go only once the new one is saved."""
+    ours = [folder.checkpoint, *folder.derived(old)] if old else []
+    foreign = [p for p in [folder.checkpoint, *folder.derived(run)] if p.exists() and p not in ours]
+    if foreign and not request.overwrite:
+        raise ValueError(
+            f"{foreign[0]} exists, and is not part of a run; give another --out, or --overwrite to "
+            "set it aside."
+        )
+    with signals.postponed():
+        for path in foreign:
+            request.tell(f"Set {path} aside as {set_aside(path).name}.")
+        checkpoint.save(folder.checkpoint, rule.system, rule, **run.extras())
+        for path in ours[1:] + folder.events():
+            path.unlink(missing_ok=True)
+
+
+def _learn(folder: Folder, run: Record, rule: BackingOff, request: Request) -> None:
+    task, tolerance = run.task, request.options["tolerance"]
+    with folder.monitor() as monitor:
+        with blamed_on(task.labels.source), task.muted():
+            run.history = train(
+                rule.system,
+                rule,
+                request.options["trials"],
+                tolerance=task.tolerance if tolerance is None else tolerance,
+                patience=task.patience if tolerance is None else None,
+                monitor=monitor,
+                checkpoint=folder.checkpoint,
+                extras=run.extras(),
+                progress=request.progress,
+            )
+        run.model_errors.append(task.error(rule))
+        run.keep_protocol(rule)
+        # The rule stays as its last trial left it, so that --resume goes on bit for bit.
+        saved = checkpoint.read(folder.checkpoint) | {"history": run.history.state_dict()}
+        folder.publish(run, rule, saved).log(monitor, run.history.trials)

@@ -1,0 +1,121 @@
+"""The options of a run: keywords in Python, flags on the command line.
+
+Only the standard library is imported, so that `--help` is instant.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Kind:
+    """The values that an option takes. Calling it converts a value, or its text."""
+
+    wanted: str
+    allowed: Callable[[Any], bool]
+    convert: Callable[[str], Any] = float
+
+    def __call__(self, given: object) -> Any:
+        try:
+            if self.allowed(value := self.convert(str(given))):
+                return value
+        except ValueError:
+            pass
+        raise ValueError(f"{given!r} is not {self.wanted}")
+
+
+def _whole(least: int) -> Kind:
+    return Kind(f"a whole number of at least {least}", lambda n: least <= n < 2**63, int)
+
+
+HUGE = 1e50  # beyond any physical quantity; products of several still fit a float64
+POSITIVE = Kind("a positive number, such as 0.02", lambda x: 1 / HUGE < x < HUGE)
+NOT_NEGATIVE = Kind("zero or a positive number", lambda x: 0 <= x < HUGE)
+FINITE = Kind("a finite number", lambda x: abs(x) < HUGE)
+LIMIT = Kind("a number, -inf or inf", lambda x: not math.isnan(x))
+TEXT = Kind("a name or a number", lambda _: True, str)
+MARK = Kind("'.' or ','", lambda mark: mark in (".", ","), str)
+
+# name: (placeholder, kind, help). A tuple of placeholders takes that many values.
+OPTIONS: dict[str, tuple[str | tuple[str, ...], Kind, str]] = {
+    "time": ("COL", TEXT, "the time column, by header name or number from 1, or 'none'"),
+    "position": ("COL", TEXT, "the column of the bead's position"),
+    "x": ("COL", TEXT, "the column of the defect's x"),
+    "y": ("COL", TEXT, "the column of the defect's y"),
+    "dt": ("S", POSITIVE, "the time between rows or frames, where the file gives no times"),
+    "track": ("ID", TEXT, "which track of a tracker's export"),
+    "array": ("NAME", TEXT, "which array of an .npz or .pt file, or sheet of an .xlsx file"),
+    "decimal": ("MARK", MARK, "'.' or ',', where 1,234 can be read both ways"),
+    "tau": ("T", POSITIVE, "the bead's relaxation time, in the file's time unit"),
+    "smooth": ("S", NOT_NEGATIVE, "a Gaussian width against noise, in the file's time unit"),
+    "bounds": (("LOW", "HIGH"), LIMIT, "limits of the protocol"),
+    "shape": (("NY", "NX"), _whole(1), "read each row as a 2-D field, one y after another"),
+    "spacing": ("H", POSITIVE, "the size of a cell"),
+    "tension": ("SIGMA", NOT_NEGATIVE, "the surface tension"),
+    "rigidity": ("KAPPA", POSITIVE, "the bending rigidity"),
+    "mobility": ("MU", POSITIVE, "the speed of the surface per unit of pressure"),
+    "seed": ("N", _whole(0), "for the matrices that learning starts from"),
+    "scale": ("CELLS", POSITIVE, "cells per unit of the file (default: a power of ten that fits)"),
+    "steps": ("N", _whole(2), "frames of activity (default: from the length of the path)"),
+    "grid": (("NY", "NX"), _whole(24), "cells of the periodic box (default: to fit the path)"),
+    "charge": ("Q", Kind("-0.5 or 0.5", lambda q: abs(q) == 0.5), "of the steered defect"),
+    "partner": (("X", "Y"), FINITE, "where the other defect starts (default: far from the path)"),
+    "trials": ("N", _whole(0), "the most updates to make"),
+    "tolerance": ("R", NOT_NEGATIVE, "stop at this fraction of the first trial's loss"),
+    "factor": ("F", FINITE, "multiply the measured values by this, to get the target's unit"),
+    "device": ("NAME", TEXT, "cpu, cuda, cuda:1, ... (default: cuda if there is one)"),
+}
+
+# The options of each system's model, with their defaults. A run keeps them in its checkpoint.
+SETTINGS: dict[str, dict[str, Any]] = {
+    "bead": {"tau": None, "smooth": None, "bounds": None},
+    "defect": {"charge": -0.5}
+    | dict.fromkeys(["scale", "steps", "grid", "partner", "smooth", "bounds"]),
+    "membrane": {"spacing": 1.0, "tension": 10.0, "rigidity": 10.0, "mobility": 1.0}
+    | dict.fromkeys(["shape", "smooth", "bounds"]),
+    "markov": {"seed": 0},
+}
+# The flags that pick the data out of each system's files, named as the reader names them.
+COLUMNS = {
+    "bead": ["time", "position", "dt", "track", "array", "decimal"],
+    "defect": ["time", "x", "y", "dt", "track", "array", "decimal"],
+    "membrane": ["time", "dt", "array", "decimal"],
+    "markov": ["time", "dt", "array", "decimal"],
+}
+ALL_COLUMNS = list(dict.fromkeys(name for names in COLUMNS.values() for name in names))
+LEARNING: dict[str, Any] = {"trials": 100, "tolerance": None, "device": None}
+REFINING: dict[str, Any] = dict.fromkeys(["smooth", "device"])
+READING: dict[str, Any] = dict.fromkeys([*ALL_COLUMNS, "factor"])
+REQUIRED = {"tau"}
+
+
+def checked(given: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    """`defaults`, with the `given` values in their place as plain numbers, lists and strings."""
+    for name in sorted(given.keys() - defaults.keys()):
+        raise TypeError(f"There is no option {name!r} here; choose from {', '.join(defaults)}.")
+    chosen = defaults | {name: value for name, value in given.items() if value is not None}
+    for name, value in chosen.items():
+        if value is not None:
+            chosen[name] = _converted(name, value)
+        elif name in REQUIRED:
+            raise ValueError(f"{name} is missing; give {OPTIONS[name][2]}.")
+    low, high = chosen.get("bounds") or (0, 1)
+    if low >= high:
+        raise ValueError(f"--bounds: LOW, {low:g}, is not below HIGH, {high:g}; exchange them.")
+    return chosen
+
+
+def _converted(name: str, value: Any) -> Any:
+    placeholder, kind, _ = OPTIONS[name]
+    try:
+        if isinstance(placeholder, str):
+            return kind(value)
+        if isinstance(value, str) or len(value) != len(placeholder):
+            raise TypeError
+        return [kind(item) for item in value]
+    except TypeError:
+        raise ValueError(f"{name} is {value!r}; give ({', '.join(placeholder)}).") from None
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}.") from None

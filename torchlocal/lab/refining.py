@@ -1,0 +1,161 @@
+"""One update of a run's protocol, from what the apparatus did."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchlocal.lab import devices, recordings
+from torchlocal.lab.errors import explain
+from torchlocal.lab.folder import Folder, Pictures, writing_to
+from torchlocal.lab.record import Measurement, Record
+from torchlocal.lab.recordings import Repeats, Source
+from torchlocal.lab.summary import archived
+from torchlocal.lab.tasks.base import blamed_on
+from torchlocal.rules.adaptive import AdaptiveRule
+from torchlocal.rules.backoff import BackingOff
+from torchlocal.training import checkpoint
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """What one `refine` found. Errors are root mean squares, in `unit`.
+
+    Attributes:
+        number: of this measurement, counted from 1.
+        error: how far this measurement is from the target.
+        previous_error: that of the measurement before; for the first, that of the model.
+        best_error: the least of any measurement so far.
+        best_file: the protocol that gave `best_error`.
+        backed_off: whether the measurement was rejected as worse, for a shorter step.
+        file: the protocol to play next.
+        unit: of the target; empty if its file states none.
+        notes: what was done to the measurement: columns taken, units converted.
+        warnings: what was amiss in it.
+    """
+
+    number: int
+    error: float
+    previous_error: float
+    best_error: float
+    best_file: Path
+    backed_off: bool
+    file: Path
+    unit: str
+    notes: list[str]
+    warnings: list[str]
+
+
+def refine(folder: Folder, sources: Sequence[Source], options: dict[str, Any]) -> Refinement:
+    """Take `sources` as measurements of the current protocol in `folder`, and write the next."""
+    device = devices.choose(options["device"])
+    folder.check()
+    with folder.locked(), writing_to(folder.path):
+        run, saved = folder.finished()
+        _check_not_ours(sources, folder.derived(run))
+        repeats = recordings.read(run.task, sources, options)
+        rule = run.restore(saved, device)
+        if folder.published() in (None, len(run.measurements)):
+            problems, pictures = _refine(folder, run, rule, repeats, options)
+        else:
+            problems, pictures = [], _complete(folder, run, rule, repeats)
+        problems += _log(folder, run, pictures)
+    *earlier, latest = run.measurements
+    return Refinement(
+        number=len(run.measurements),
+        error=latest.error,
+        previous_error=earlier[-1].error if earlier else run.model_errors[-1],
+        best_error=run.measurements[run.best_measured].error,
+        best_file=folder.path / archived(run, run.best_measured),
+        backed_off=latest.backed_off,
+        file=folder.path / run.task.protocol_file,
+        unit=run.task.labels.unit,
+        notes=repeats.notes,
+        warnings=problems,
+    )
+
+
+def _check_not_ours(sources: Sequence[Source], ours: list[Path]) -> None:
+    for file in sources:
+        if isinstance(file, str | os.PathLike) and Path(file).resolve() in map(Path.resolve, ours):
+            raise ValueError(f"{file} is the run's own output; give what the apparatus measured.")
+
+
+def _refine(
+    folder: Folder, run: Record, rule: BackingOff, repeats: Repeats, options: dict[str, Any]
+) -> tuple[list[str], Pictures]:
+    try:
+        repeats.check_new(run.measurements)
+    except ValueError:
+        _restore_missing(folder, run, rule)
+        raise
+    _set_smoothing(rule, run, options["smooth"])
+    with blamed_on(repeats.paths[0]), run.task.muted():
+        problems = _update(run, rule, repeats)
+    return problems, folder.publish(run, rule, checkpoint.snapshot(rule.system, rule, run.history))
+
+
+def _set_smoothing(rule: BackingOff, run: Record, width: float | None) -> None:
+    """Smooth the update as the target was smoothed; if it was not, as the noise calls for."""
+    if isinstance(rule, AdaptiveRule):
+        rule.settings["smooth"] = (
+            (run.task.settings.get("smooth") or None) if width is None else width
+        )
+    elif width is not None:
+        raise ValueError(f"--smooth does not apply to a {run.task.name} run; leave it out.")
+
+
+def _update(run: Record, rule: BackingOff, repeats: Repeats) -> list[str]:
+    """Add a trial and the protocol that follows from it to `run`. Returns what was amiss in it."""
+    trial = repeats.mean
+    if not run.measurements:
+        rule.forget()  # the model's trials say nothing about the apparatus
+    run.task.observe(rule, trial)
+    run.history.record(rule.errors())
+    error, problems = run.task.error(rule), run.task.problems(rule)
+    rule.step()
+    run.measurements.append(
+        Measurement(repeats.fingerprints, trial[0].clone(), error, rule.backed_off)
+    )
+    run.measured = trial
+    run.keep_protocol(rule)
+    if torch.equal(trial, run.task.values):
+        rule.forget()  # or every true measurement would be rejected as worse
+        problems.append(
+            "The measurement equals the target to the last digit; is it the target's file?"
+        )
+    return problems
+
+
+def _complete(folder: Folder, run: Record, rule: BackingOff, repeats: Repeats) -> Pictures:
+    """Finish a `refine` that was killed between its checkpoint and its other files."""
+    run.replay(rule)
+    pictures = folder.publish(run, rule, None)
+    if not (run.measurements and repeats.are(run.measurements[-1])):
+        raise ValueError(
+            f"{folder.path / run.task.protocol_file} was older than the checkpoint and has been "
+            f"written again, so {repeats.paths[0]} may answer another protocol; play the new one."
+        )
+    return pictures
+
+
+def _restore_missing(folder: Folder, run: Record, rule: BackingOff) -> None:
+    if not all(path.exists() for path in folder.derived(run)):
+        run.replay(rule)
+        folder.publish(run, rule, None)
+
+
+def _log(folder: Folder, run: Record, pictures: Pictures) -> list[str]:
+    history = run.history
+    try:
+        with folder.monitor() as monitor:
+            monitor.scalar("loss", history.loss[-1], history.trials)
+            monitor.scalar("convergence", history.convergence[-1], history.trials)
+            monitor.scalar("apparatus/rms_error", run.measurements[-1].error, len(run.measurements))
+            pictures.log(monitor, history.trials, f"apparatus/frames_{len(run.measurements)}")
+    except OSError as error:  # the refinement itself is saved
+        return [f"TensorBoard has missed this measurement: {explain(error)}"]
+    return []

@@ -1,0 +1,3 @@
+"""The loop around the trials: `train`, its report, checkpoints and monitoring."""
+
+from torchlocal.training.loop import train as train
