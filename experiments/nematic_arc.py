@@ -56,6 +56,7 @@ def main(run: Run) -> None:
 def end_misses(run: Run, name: str, rule: FreeEnergyRule | DefectRule, trials: int) -> list[float]:
     """Train, and note how far from its target the −½ defect ends in each trial."""
     misses: list[float] = []
+    assert isinstance(rule.system, ActiveNematic)
     rule.system.register_forward_hook(lambda *_: misses.append(float(rule.misses()[-1].max())))
     train(rule.system, rule, trials, monitor=run.monitor(name.split(",")[0]))
     return misses
