@@ -9,7 +9,7 @@ from torch import Tensor
 from torchlocal.core import checks
 from torchlocal.rules import parking
 from torchlocal.rules.backoff import BackingOff
-from torchlocal.rules.interfaces import Driven
+from torchlocal.rules.interfaces import Driven, Offer
 from torchlocal.rules.members import dot
 from torchlocal.rules.smoothing import FEWEST_ROWS_FOR_NOISE, best_width, smooth, white_noise
 
@@ -44,6 +44,8 @@ class AdaptiveRule(BackingOff):
         >>> round(float(bead()[-1]), 3)
         1.0
     """
+
+    reads: tuple[str, ...] = ("invert_response",)
 
     def __init__(
         self,
@@ -107,7 +109,7 @@ class AdaptiveRule(BackingOff):
         self.memory.update(self._heard)
 
     def _check_system(self) -> None:
-        self.traits.responsive(type(self).__name__)
+        Offer(self.system, *self.reads)(type(self).__name__)
 
     def _starts(self) -> Tensor:
         first_row = self.system.protocol.detach()[0]

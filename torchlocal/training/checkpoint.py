@@ -17,7 +17,7 @@ from torchlocal.core import ranks
 from torchlocal.core.files import StrPath, atomic
 from torchlocal.core.history import History
 from torchlocal.rules.interfaces import Driven
-from torchlocal.rules.trajectory import BEST, TrajectoryRule
+from torchlocal.rules.trajectory import TrajectoryRule
 
 FORMAT = 1
 KIND = "torchlocal checkpoint"
@@ -121,10 +121,6 @@ def restore(saved: dict[str, Any], system: Stateful, optimizer: Optimizer) -> Hi
     if isinstance(optimizer, TrajectoryRule):
         trial, device = saved["trajectory"], optimizer.system.protocol.device
         optimizer.system.trajectory = None if trial is None else trial.to(device, copy=True)
-        if "trajectory" not in optimizer.best:  # version 0.1 kept it apart from the rule
-            optimizer.memory.update(
-                {BEST[name]: rows for name, rows in saved.get("best", {}).items()}
-            )
     _set_random_state(saved["random"])
     history = History()
     history.load_state_dict(saved["history"])

@@ -15,7 +15,7 @@ from torchlocal.core.files import StrPath
 from torchlocal.core.history import History
 from torchlocal.rules.backoff import BackingOff
 from torchlocal.rules.interfaces import Driven, Offer
-from torchlocal.rules.trajectory import TrajectoryRule
+from torchlocal.rules.trajectory import BEST, TrajectoryRule
 from torchlocal.training import checkpoint as checkpoints
 from torchlocal.training.report import report
 
@@ -166,13 +166,16 @@ class _Run:
     def _resume(self, saved: dict[str, Any]) -> None:
         self.history = checkpoints.restore(saved, self.system, self.optimizer)
         self.extras = saved["extras"] | self.extras
+        if "trajectory" not in self.optimizer.best:  # version 0.1 kept it apart from the rule
+            best = saved.get("best", {})
+            self.optimizer.memory.update({BEST[name]: best[name] for name in best})
         if self.optimizer.has_new_trial:
             self.failure = self.optimizer.failure()
             self._keep_if_best()
 
     def _keep_if_best(self) -> None:
         optimizer = self.optimizer
-        if "trajectory" not in optimizer.best:  # version 0.1 kept none outside `train`
+        if "trajectory" not in optimizer.best:  # a best without its trial cannot be returned to
             optimizer.memory.pop("best_merit", None)
         if not (self.failure and "trajectory" in optimizer.best):
             optimizer.keep_if_best()
