@@ -47,3 +47,22 @@ def test_rates_and_their_gradient_survive_any_rise():
     (gradient,) = torch.autograd.grad(right.sum(), energy)
     assert gradient.isfinite().all()
     assert gradient[:3, 1].tolist() == pytest.approx([-0.5] * 3, abs=1e-3)
+
+
+@pytest.mark.parametrize("march", [hopping.march, hopping.march_banded, hopping.march_dense])
+@pytest.mark.parametrize("differentiable", [False, True])  # which sends `march` past its kernel
+def test_a_cloud_drifts_down_a_slope_at_the_speed_of_the_force(march, differentiable, float64):
+    cells, slope, free = torch.arange(101.0), 0.3, 0.5
+    energy = (slope * cells.expand(4, -1)).requires_grad_(differentiable)
+    hops = hopping.hop_rates(energy, free)
+    means = march(hops, (cells == 50).double(), 2) @ cells
+    assert_close(means, 50 - slope * free * 2 * torch.arange(5.0))
+
+
+def test_the_flux_is_what_a_step_moves_across_each_face(float64):
+    energy = torch.randn(9)
+    hops = hopping.hop_rates(energy, 2.0)
+    before = torch.randn(9).softmax(0)
+    after = torch.linalg.solve(torch.eye(9) - generator(hops), before)
+    assert_close(hopping.flux(hops, after), (before - after).cumsum(0)[:-1])
+    assert_close(hopping.flux(hops, (-energy).softmax(0)), torch.zeros(8))
