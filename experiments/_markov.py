@@ -21,7 +21,8 @@ def random_target(*shape: int) -> Tensor:
     return draws / draws.sum(-1, keepdim=True)
 
 
-def problem(target: Tensor, feedback: str) -> tuple[MarkovChain, MarkovRule]:
+def problem(target: Tensor, feedback: str, haste: int = 1) -> tuple[MarkovChain, MarkovRule]:
     """A chain and its rule. Every kind of feedback starts from the same matrices."""
     chain = MarkovChain(target[0], STEPS, seed=1)
-    return chain, MarkovRule(chain, LR, target=target, distort=DISTORTIONS[feedback], seed=2)
+    distort = DISTORTIONS[feedback]
+    return chain, MarkovRule(chain, LR * haste, target=target, distort=distort, seed=2)

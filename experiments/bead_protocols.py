@@ -16,7 +16,7 @@ EVERY = 25  # trials between two drawn protocols
 
 
 def main(run: Run) -> None:
-    trials = 50 if run.quick else 1000
+    trials = 1000 // run.haste
     cases: dict[str, tuple[Bead | FokkerPlanck, float]] = {
         "harmonic": (Bead(500, DURATION / 500, tau=0.2), PAPER_LR),
         "Morse": (FokkerPlanck(Morse(), (-6, 16, 221), 250, DURATION / 250, mobility=5), 0.01),
@@ -25,7 +25,7 @@ def main(run: Run) -> None:
     colours = ScalarMappable(Normalize(0, trials), colormaps["viridis"])
     for axes, (name, (system, lr)) in zip(protocol_axes, cases.items(), strict=True):
         path = trap_path(system.steps)
-        rule = ContrastiveDelta(system, system.simulate(path), lr)
+        rule = ContrastiveDelta(system, system.simulate(path), lr * run.haste)
         protocols = recorded(rule)
         history = train(system, rule, trials, monitor=run.monitor(name))
         for trial in range(0, trials + 1, EVERY):
@@ -33,7 +33,7 @@ def main(run: Run) -> None:
                 axes, protocols[trial], system.dt, color=colours.cmap(trial / trials), lw=1
             )
         panels.lines(axes, path, system.dt, color=TARGET, ls="--", label="target")
-        panels.label(axes, "time", "trap position λ", f"{name}, η = {lr:g}")
+        panels.label(axes, "time", "trap position λ", f"{name}, η = {lr * run.haste:g}")
         axes.legend(frameon=False)
         loss_axes.semilogy(history.convergence, label=name)
         counts = {f"trials to {level:g}": history.trials_to(level) for level in (1e-2, 1e-4)}

@@ -22,7 +22,7 @@ Data = tuple[Tensor, Tensor]
 
 def main(run: Run) -> None:
     folder = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
-    data = [noise(), noise()] if run.quick else _idx.load(folder)
+    data = patterns() if run.quick else _idx.load(folder)
     if data is None:
         note = f"No IDX files in {folder}; install dataset-fashion-mnist, or set FASHION_MNIST."
         print(f"  Skipped. {note}")
@@ -72,6 +72,8 @@ def accuracy(model: nn.Module, data: Data) -> float:
     return 100 * int((guesses == labels).sum()) / len(labels)
 
 
-def noise() -> Data:
-    """Stands in for the images in a quick run."""
-    return torch.randn(2 * BATCH, 1, 28, 28), torch.randint(10, (2 * BATCH,))
+def patterns() -> list[Data]:
+    """Ten coarse patterns under noise, which stand in for the images in a quick run."""
+    classes = nn.functional.interpolate(2 * torch.randn(10, 1, 4, 4), size=28)
+    parts = torch.randint(10, (16 * BATCH,)).split([14 * BATCH, 2 * BATCH])
+    return [(classes[labels] + torch.randn(len(labels), 1, 28, 28), labels) for labels in parts]

@@ -17,10 +17,14 @@ from torchlocal import Monitor
 
 
 class Run:
-    """One run of one script. In `quick` mode it takes seconds, and its numbers mean little."""
+    """One run of one script. In `quick` mode it takes seconds, and shows its claim roughly.
+
+    A quick run of a slow rule makes `haste` times fewer updates, each that much larger.
+    """
 
     def __init__(self, folder: Path, quick: bool = False) -> None:
         self.folder, self.quick = folder, quick
+        self.haste = 20 if quick else 1
         self._numbers: dict[str, Any] = {}
         self._monitors: dict[str, Monitor] = {}
         shutil.rmtree(folder / "tensorboard", ignore_errors=True)  # or two runs' curves overlap

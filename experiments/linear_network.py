@@ -19,7 +19,7 @@ EVERY = 10  # steps between measurements
 
 def main(run: Run) -> None:
     figure, (learning, aligning, chain) = style.figure(1, 3)
-    seeds, steps = (2, 2 * EVERY) if run.quick else (10, 500)
+    seeds, steps = (2, 200) if run.quick else (10, 500)
     for method in METHODS:
         monitors = [run.monitor(method)] + [None] * (seeds - 1)
         runs = [learn(method, seed, steps, monitor) for seed, monitor in enumerate(monitors)]

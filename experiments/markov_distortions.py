@@ -14,9 +14,9 @@ SEEDS = 10
 
 def main(run: Run) -> None:
     picture, (small, large, spectrum) = figure(1, 3)
-    compare(run, small, size=5, trials=10 if run.quick else 500)
-    compare(run, large, size=20, trials=10 if run.quick else 2000)
-    eigenvalues(run, spectrum, [2, 5] if run.quick else [2, 3, 5, 7, 10, 15, 20, 30, 50])
+    compare(run, small, size=5, trials=500 // run.haste)
+    compare(run, large, size=20, trials=2000 // run.haste)
+    eigenvalues(run, spectrum, [5, 20] if run.quick else [2, 3, 5, 7, 10, 15, 20, 30, 50])
     run.figure("markov_distortions", picture)
 
 
@@ -25,7 +25,8 @@ def compare(run: Run, axes: Axes, size: int, trials: int) -> None:
     target = random_target(SEEDS, size)
     for feedback in DISTORTIONS:
         name = f"M={size}, {feedback}"
-        losses = train(*problem(target, feedback), trials, monitor=run.monitor(name)).members
+        chain, rule = problem(target, feedback, run.haste)
+        losses = train(chain, rule, trials, monitor=run.monitor(name)).members
         spread, mean = torch.std_mean(losses / losses[0], 1)
         axes.semilogy(mean, label=feedback)
         axes.fill_between(range(trials + 1), mean - spread, mean + spread, alpha=0.25)

@@ -20,6 +20,7 @@ def main(run: Run) -> None:
         convergence, matrices[feedback] = learn(run, target, feedback)
         curves.semilogy(convergence, label=feedback)
         run.numbers(**{f"convergence, {feedback}": convergence[-1]})
+        run.numbers(**{f"halfway, {feedback}": convergence[len(convergence) // 2]})
     panels.label(curves, "trial", "convergence", f"M = {SIZE}")
     curves.legend(frameon=False)
 
@@ -35,10 +36,10 @@ def main(run: Run) -> None:
 
 def learn(run: Run, target: Tensor, feedback: str) -> tuple[list[float], Tensor]:
     """The convergence and the matrices of every trial."""
-    chain, rule = problem(target, feedback)
+    chain, rule = problem(target, feedback, run.haste)
     kept = [chain.protocol.detach().clone()]
     rule.register_step_post_hook(lambda *_: kept.append(chain.protocol.detach().clone()))
-    history = train(chain, rule, 20 if run.quick else 10_000, monitor=run.monitor(feedback))
+    history = train(chain, rule, 200 if run.quick else 10_000, monitor=run.monitor(feedback))
     return history.convergence, torch.stack(kept)
 
 

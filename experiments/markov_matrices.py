@@ -16,9 +16,9 @@ def main(run: Run) -> None:
     target, learned = random_target(5), {}
     picture, rows = figure(2, 4, size=(12, 5.4), width_ratios=[2.4, 1, 1, 1])
     for (course, *tiles), feedback in zip(rows, ("no distortion", "Bᵈ"), strict=True):
-        chain, rule = problem(target, feedback)
+        chain, rule = problem(target, feedback, run.haste)
         course.plot(chain(), linestyle=":", linewidth=1)
-        history = train(chain, rule, 20 if run.quick else 3000, monitor=run.monitor(feedback))
+        history = train(chain, rule, 3000 // run.haste, monitor=run.monitor(feedback))
         draw_trajectory(course, chain(), target, feedback)
         learned[feedback] = chain.protocol.detach()
         for tile, time in zip(tiles, SHOWN, strict=True):

@@ -10,7 +10,7 @@ from torchlocal.plots.style import figure
 
 
 def main(run: Run) -> None:
-    steps, trials = (20, 5) if run.quick else (200, 200)
+    steps, trials = (20, 80) if run.quick else (200, 200)
     picture, axes = figure(size=(6, 3.6))
     for spacing, lr in [(1.0, 0.25), (0.5, 0.25), (0.5, 0.2)]:
         membrane, curvature = packet(steps, spacing)

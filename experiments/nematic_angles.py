@@ -17,12 +17,12 @@ STEPS, CELLS = 16, 4.0  # the paper's speed of 0.01
 
 
 def main(run: Run) -> None:
-    directions, trials = (3, 1) if run.quick else (24, 12)
+    angles, trials = np.array([0, 60]) if run.quick else np.arange(0, 360, 15), 12
     field = relaxed_pair()
     # Displacing the initial field, as the paper does, would add the pair's attraction to the pull.
     passive = ActiveNematic(field, STEPS)()
     free = track_defects(passive)
-    leg, angles = float(free.orientation[0, MINUS]), np.arange(directions) * 360 / directions
+    leg = float(free.orientation[0, MINUS])
     scores: dict[str, list[float]] = {"bulk f": [], "full f": [], "DefectRule": []}
     for angle in angles:
         shift = pull(CELLS, leg + math.radians(angle), STEPS)

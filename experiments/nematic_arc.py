@@ -13,7 +13,7 @@ ENERGY: dict[str, Any] = {"cmap": "Purples", "vmin": 0}
 
 
 def main(run: Run) -> None:
-    steps, trials = (12, 2) if run.quick else (40, 100)
+    steps, trials = (20, 15) if run.quick else (40, 100)
     field = relaxed_pair()
     system, activity = ActiveNematic(field, steps), arc_tweezers(field, steps)
     target = system.simulate(activity)
@@ -27,7 +27,8 @@ def main(run: Run) -> None:
     for (name, rule), colour in zip(rules.items(), (TRIAL, "grey", PROTOCOL), strict=True):
         misses = end_misses(run, name, rule, trials)
         axes.plot(misses, color=colour, label=name)
-        run.numbers(**{name: {"end miss": misses[-1], "performance": 1 - misses[-1] / misses[0]}})
+        outcome = {"end miss": misses[-1], "performance": 1 - misses[-1] / misses[0]}
+        run.numbers(**{name: outcome | {"activity": list(rule.system.protocol.detach().aminmax())}})
     panels.label(axes, "trial", "miss at the end of the arc (cells)")
     axes.legend(loc=(0.08, 0.1), frameon=False)
     run.figure("nematic_arc_misses", curves)

@@ -13,7 +13,7 @@ from torchlocal.plots import nematic
 
 
 def main(run: Run) -> None:
-    steps, trials = (4, 1) if run.quick else (160, 60)
+    steps, trials = (8, 12) if run.quick else (160, 60)
     field = relaxed_pair()
     start = find_defects(field).position
     centre = start.mean(0)

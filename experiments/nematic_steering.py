@@ -17,7 +17,7 @@ LEVELS = (0.5, 0.25, 0.1)  # of the largest miss, in cells
 
 
 def main(run: Run) -> None:
-    steps, trials, directions = (8, 1, 1) if run.quick else (40, 60, 12)
+    steps, trials, directions = (8, 20, 2) if run.quick else (40, 60, 12)
     field = relaxed_pair()
     system, start = ActiveNematic(field, steps), find_defects(field).position
     arc = track_defects(system.simulate(arc_tweezers(field, steps))).position[:, MINUS]

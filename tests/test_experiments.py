@@ -9,6 +9,7 @@ import experiments
 from experiments import benchmarks
 from experiments.benchmarks.harness import Bench, peak_memory
 from experiments.harness import Run, execute, scripts
+from tests import claims
 
 
 def refuse(constant):
@@ -16,11 +17,12 @@ def refuse(constant):
 
 
 @pytest.mark.parametrize("name", scripts(experiments))
-def test_experiment_writes_figure_numbers_and_log(name, tmp_path):
+def test_experiment_shows_its_claim(name, tmp_path):
     execute(experiments, name, Run(tmp_path, quick=True))
     assert list(tmp_path.glob("*.png"))
     assert list(tmp_path.glob("tensorboard/**/events.*"))
-    assert json.loads((tmp_path / "numbers.json").read_text(), parse_constant=refuse)
+    numbers = json.loads((tmp_path / "numbers.json").read_text(), parse_constant=refuse)
+    getattr(claims, name)(numbers)
 
 
 @pytest.mark.parametrize("name", scripts(benchmarks))
