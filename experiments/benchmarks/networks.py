@@ -10,13 +10,16 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 from experiments._networks import BATCH, MODELS, optimizer_of, step
 from experiments.benchmarks.harness import Bench, peak_memory
 
 BASELINE = "backpropagation"
-GOALS = {"fa": "≤ 1", "dfa": "≤ 0.85", "exact": ""}
+GOALS = {"fa": "≤ 1", "dfa": "≤ 0.85"}
 STEPS = 10
+# Width, vocabulary and goal. Direct feedback does more arithmetic the larger the vocabulary.
+GPT2 = [(128, 256, "≤ 1.25"), (32, 256, "≤ 2"), (128, 1000, "")]
 
 
 def main(bench: Bench) -> None:
@@ -35,6 +38,65 @@ def main(bench: Bench) -> None:
         for method in [] if bench.quick else methods:
             peak = peak_memory(train, name, method, warm_up=("tiny", method))
             bench.note(f"{name}, peak memory of {method}: {peak / 1e6:.0f} MB")
+    if bench.peer("transformers", "transformers"):
+        for width, vocabulary, goal in GPT2[1:2] if bench.quick else GPT2:
+            compare_gpt2(bench, width, vocabulary, goal)
+        if not bench.quick:
+            with torch.backends.mkldnn.flags(enabled=False, allow_tf32=None):
+                compare_gpt2(bench, 128, 256, variant=", oneDNN off")
+    for method in [] if bench.quick else [BASELINE, "fa"]:
+        for saving in (False, True):
+            peak = peak_memory(deep_pass, method, saving, 1024, warm_up=(method, saving, 2))
+            label = f"Deep MLP {'with' if saving else 'without'} checkpoints"
+            bench.note(f"{label}, peak memory of {method}: {peak / 1e6:.0f} MB")
+
+
+def compare_gpt2(
+    bench: Bench, width: int, vocabulary: int, goal: str = "", variant: str = ""
+) -> None:
+    runs = {method: gpt2_trainer(width, vocabulary, method) for method in (BASELINE, "fa", "dfa")}
+    times = bench.time(runs, repeats=15)
+    for method in ("fa", "dfa"):
+        name = f"GPT-2 of width {width} with {vocabulary} words{variant}"
+        bench.ratio(f"{name}, {method} over {BASELINE}", times[method], times[BASELINE], goal)
+
+
+def gpt2_trainer(width: int, vocabulary: int, method: str) -> Callable[[], None]:
+    """One step of Hugging Face's GPT-2 on 8 × 64 tokens. Dropout would hide the overhead."""
+    transformers = importlib.import_module("transformers")
+    transformers.logging.set_verbosity_error()
+    sizes = {"n_embd": width, "n_layer": 4, "n_head": 4, "n_positions": 64}
+    dropout = dict.fromkeys(["resid_pdrop", "embd_pdrop", "attn_pdrop"], 0.0)
+    config = transformers.GPT2Config(vocab_size=vocabulary, **sizes, **dropout)
+    model, tokens = transformers.GPT2LMHeadModel(config), torch.randint(vocabulary, (8, 64))
+    optimizer = optimizer_of(model, method)
+
+    def run() -> None:
+        optimizer.zero_grad()
+        model(tokens.random_(vocabulary), labels=tokens).loss.backward()
+        optimizer.step()
+
+    return run
+
+
+class Deep(nn.Module):
+    """Eight blocks of six narrow layers, so that activities take most of the memory."""
+
+    def __init__(self, saving: bool) -> None:
+        super().__init__()
+        layers = [nn.Sequential(nn.Linear(128, 128), nn.GELU()) for _ in range(48)]
+        self.blocks = nn.ModuleList(nn.Sequential(*layers[i : i + 6]) for i in range(0, 48, 6))
+        self.saving = saving
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        for block in self.blocks:
+            x = checkpoint(block, x, use_reentrant=False) if self.saving else block(x)
+        return x
+
+
+def deep_pass(method: str, saving: bool, batch: int) -> None:
+    model = Deep(saving)
+    step(model, optimizer_of(model, method), torch.randn(batch, 128), torch.randint(128, (batch,)))
 
 
 def compare(

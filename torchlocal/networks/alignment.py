@@ -2,14 +2,14 @@
 
 from abc import ABCMeta
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchlocal.core import checks
-from torchlocal.networks import angles, explicit, parallel
+from torchlocal.networks import angles, explicit, parallel, selftest, verification
 from torchlocal.networks.attachment import Attachment
 from torchlocal.networks.feedback import METHODS, Feedback
 from torchlocal.rules.base import Rule
@@ -79,6 +79,8 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
     ) -> None:
         _check_model(model, options)
         checks.choice("method", method, METHODS)
+        parallel.refuse_sharding(model)
+        selftest.require_support()
         self._model, self._wrapper = parallel.unwrap(model)
         seed = checks.count("seed", seed, least=0)
         if method == "kolen-pollack":
@@ -104,6 +106,7 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
 
     def attach(self) -> None:
         """Take over the model's forward, as the constructor does; for use after `remove()`."""
+        selftest.require_support()
         self._attachment.attach()
 
     def remove(self) -> None:
@@ -162,15 +165,47 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
         `closure` returns the loss. It runs twice, with the same dropout, and leaves `.grad`, the
         buffers and the random generator as they were.
         """
-        self._check_attached()
-        method = self.settings["method"]
-        with self._wrapper.no_sync() if self._wrapper else nullcontext():
-            updates = angles.updates_from(self._model, closure)
+        with self._alone():
+            updates = verification.updates_from(self._model, closure)
+            return angles.between(updates, self._exact_updates(closure))
+
+    def compare_with_autograd(
+        self, closure: Callable[[], Any], tolerance: float | None = None
+    ) -> dict[str, float]:
+        """Check that your model is recorded rightly: `method="exact"` must give its gradient.
+
+        Returns the relative difference of each parameter that differs, so an empty dict is a
+        pass. `closure` returns the loss, as for `gradient_alignment`, and nothing is changed.
+        `tolerance` is by default the square root of the precision of each parameter's dtype.
+
+        Example:
+            >>> model = nn.Sequential(nn.Linear(4, 8), nn.GELU(), nn.Linear(8, 2))
+            >>> optimizer, x = FeedbackAlignment(model, lr=0.1), torch.randn(16, 4)
+            >>> optimizer.compare_with_autograd(lambda: model(x).square().mean())
+            {}
+        """
+        if tolerance is not None:
+            tolerance = checks.number("tolerance", tolerance)
+        with self._alone():
+            updates = self._exact_updates(closure)
+            self._attachment.paused = True
             try:
-                self.settings["method"] = "exact"
-                return angles.between(updates, angles.updates_from(self._model, closure))
+                return verification.against_autograd(self._model, closure, updates, tolerance)
             finally:
-                self.settings["method"] = method
+                self._attachment.paused = False
+
+    def _alone(self) -> AbstractContextManager[Any]:
+        """For a measurement that one rank may make without the others."""
+        self._check_attached()
+        return self._wrapper.no_sync() if self._wrapper else nullcontext()
+
+    def _exact_updates(self, closure: Callable[[], Any]) -> dict[str, Tensor]:
+        method = self.settings["method"]
+        try:
+            self.settings["method"] = "exact"
+            return verification.updates_from(self._model, closure)
+        finally:
+            self.settings["method"] = method
 
     def _feedback(self) -> Feedback:
         method, scale, seed = (self.settings[name] for name in ("method", "scale", "seed"))

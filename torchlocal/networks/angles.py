@@ -1,14 +1,9 @@
 """How well the feedback stands in for the weights."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
 from torchlocal.core.angles import angle
-from torchlocal.networks import replay
 from torchlocal.networks.feedback import Feedback, layer_weights, projection_name
 from torchlocal.networks.names import layer_name
 
@@ -34,7 +29,7 @@ def _to_products(model: nn.Module, feedback: Feedback) -> dict[str, float]:
             break
         product = weight if product is None else product @ weight
         name = feedback.names.of(weight)
-        matrix = feedback.matrices.get(projection_name(name, 0, product.shape))
+        matrix = feedback.matrices.get(projection_name(name, "output 0", product.shape))
         if matrix is not None:
             angles[layer_name(name)] = angle(matrix.to(product), product)
     return dict(reversed(angles.items()))
@@ -47,33 +42,3 @@ def between(updates: dict[str, Tensor], gradients: dict[str, Tensor]) -> dict[st
         for name, update in updates.items()
         if "bias" not in name.rpartition(".")[2] or len(updates) == 1
     }
-
-
-def updates_from(model: nn.Module, closure: Callable[[], Any]) -> dict[str, Tensor]:
-    """What `closure` would put in `.grad`, by parameter name. Changes nothing."""
-    with _unchanged(model), torch.enable_grad():
-        loss = closure()
-        if all(weight.grad is None for weight in model.parameters()):
-            if not (isinstance(loss, Tensor) and loss.requires_grad):
-                raise ValueError(
-                    f"The closure returned {loss!r}, which does not depend on the model's "
-                    "parameters; give one like lambda: loss_fn(model(x), y)."
-                )
-            loss.backward()
-        return {name: p.grad for name, p in model.named_parameters() if p.grad is not None}
-
-
-@contextmanager
-def _unchanged(model: nn.Module) -> Iterator[None]:
-    """Start with no `.grad`; afterwards restore it, the buffers and the random generator."""
-    grads = {weight: weight.grad for weight in model.parameters()}
-    buffers = {buffer: buffer.clone() for buffer in model.buffers()}
-    model.zero_grad()
-    try:
-        with replay.rewound(replay.random_state(next(iter(grads)).device)):
-            yield
-    finally:
-        for weight, grad in grads.items():
-            weight.grad = grad
-        for buffer, saved in buffers.items():
-            buffer.data.copy_(saved)  # unseen by a record that still waits for its error

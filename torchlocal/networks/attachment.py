@@ -3,34 +3,21 @@
 import operator
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from torchlocal.networks import parallel, structures
+from torchlocal.networks import bridge, internals, parallel, structures
+from torchlocal.networks.bridge import Exit
 from torchlocal.networks.derivatives import Errors
 from torchlocal.networks.feedback import Feedback, layer_weights
 from torchlocal.networks.ledger import Ledger
 from torchlocal.networks.names import Names
 from torchlocal.networks.record import Value
-from torchlocal.networks.recorder import Recorder
+from torchlocal.networks.recorder import RUNNING, Recorder
 from torchlocal.networks.sweep import sweep
-
-
-class _Thread(threading.local):
-    recording = False
-
-
-_thread = _Thread()
-
-
-class Exit(NamedTuple):
-    """An output that waits for its error, and the module whose call returned it."""
-
-    value: Value
-    module: nn.Module
 
 
 class Attachment:
@@ -38,13 +25,14 @@ class Attachment:
 
     Attributes:
         explicit: record under `no_grad` too, and leave the outputs in `waiting`.
+        paused: leave the model to autograd for now.
         waiting: the outputs of explicit passes. An entry goes when its tensor does.
         wrapper: the `DistributedDataParallel` through which explicit passes were called.
     """
 
     def __init__(self, model: nn.Module, feedback: Callable[[], Feedback]) -> None:
         self.model, self.feedback, self.names = model, feedback, Names(model)
-        self.explicit = False
+        self.explicit = self.paused = False
         self.wrapper: parallel.Wrapper | None = None
         self.waiting: Any = WeakTensorKeyDictionary()
         self._forwards: list[_Forward] = []
@@ -71,94 +59,80 @@ class Attachment:
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def record(self, forward: "_Forward", args: Any, kwargs: dict[str, Any]) -> Any:
-        """Run `forward` and return its result, with outputs that can take an error."""
-        recorder = Recorder(self.names)
-        ledger = recorder.ledger
+        """Run `forward`. Every tensor that it leaves alive, returned or not, can take an error."""
         inputs = structures.find_tensors([*args, *kwargs.values()])
-        if self.explicit:
-            states = [slot[2] for slot in structures.stored_tensors(forward.parts)]
-            self._resume(ledger, inputs + states)
+        _check_call(inputs)
+        ledger = Ledger(
+            self.names.stand_ins(forward.parts), self.waiting if self.explicit else None
+        )
         for tensor in inputs:
             if not ledger.known(tensor):
                 ledger.admit(tensor, is_input=True)
-        _thread.recording = True
+        recorder = Recorder(ledger, self.names)
         try:
             with recorder.running():
                 result = forward.__wrapped__(*args, **kwargs)
+            returned = structures.find_tensors(result)
+            with torch.enable_grad():
+                for tensor in returned:
+                    ledger.adopt(tensor)
         finally:
-            _thread.recording = False
-        return self._connect(result, forward, ledger)
-
-    def _connect(self, result: Any, forward: "_Forward", ledger: Ledger) -> Any:
-        # What a module keeps of the pass, such as a state or a penalty, is an output too.
-        stored = [
-            slot for slot in structures.stored_tensors(forward.parts) if ledger.known(slot[2])
-        ]
-        tensors = structures.find_tensors(result) + [tensor for _, _, tensor in stored]
-        values = {tensor: ledger.read(tensor) for tensor in tensors}
-        ledger.close()
-        exits = {t: Exit(v, forward.module) for t, v in values.items() if v.learns and v.step}
-        if not exits:
-            return result
-        fresh = dict(zip(exits, self._hand_over(exits, ledger.sources), strict=True))
-        for holder, name, tensor in stored:
-            holder[name] = fresh.get(tensor, tensor)
-        return structures.map_tensors(lambda tensor: fresh.get(tensor, tensor), result)
-
-    def _resume(self, ledger: Ledger, tensors: list[Tensor]) -> None:
-        """Continue the records of earlier explicit passes, as autograd would chain them."""
-        self.wrapper = parallel.running_wrapper() or self.wrapper
-        for tensor in tensors:
-            if tensor in self.waiting:
-                ledger.bind(tensor, self.waiting[tensor].value)
-
-    def _hand_over(self, exits: dict[Tensor, Exit], sources: list[Value]) -> Sequence[Tensor]:
-        # Aliases, since the record may keep an output and must not keep itself alive through it.
-        outputs = [tensor.detach() for tensor in exits]
+            values = ledger.survivors()
+        numbers = self._numbers(returned, forward, values)
+        exits = {t: Exit(value, forward.module, numbers.get(t)) for t, value in values.items()}
         if self.explicit:
-            self.waiting.update(zip(outputs, exits.values(), strict=True))
-            return outputs
-        job = self, list(exits.values()), sources
-        bridge: Callable[..., Sequence[Tensor]] = FeedbackPass.apply
-        return bridge(job, outputs, *(value.source for value in sources))
+            self.wrapper = internals.running_data_parallel() or self.wrapper
+            self.waiting.update(exits)
+        elif exits:
+            bridge.connect(exits, ledger.sources, self.send)
+            for tensor in recorder.questions.retained:
+                tensor.retain_grad()
+        ledger.seal()
+        return result
+
+    def _numbers(
+        self, returned: list[Tensor], forward: "_Forward", values: dict[Tensor, Value]
+    ) -> dict[Tensor, int]:
+        """Direct feedback is named by place: first what was returned, then what modules store."""
+        if self.feedback().method != "dfa":
+            return {}
+        tensors = dict.fromkeys(t for t in returned if t in values)
+        if len(tensors) < len(values):
+            tensors |= dict.fromkeys(structures.stored_tensors(forward.parts))
+        numbers = {tensor: n for n, tensor in enumerate(t for t in tensors if t in values)}
+        for tensor, number in list(numbers.items()):
+            base = internals.base_of(tensor)  # gets the error if the view is changed in place
+            if base is not None and base.numel() == tensor.numel() and tensor.ndim:
+                numbers.setdefault(base, number)
+        return numbers
 
     def send(self, exits: Sequence[Exit], errors: Errors, retain: bool) -> dict[Value, Tensor]:
         """The feedback pass from `exits`."""
         feedback = self.feedback()
-        for module in {exit.module for exit in exits} - {self.model}:
+        given = [(exit, e) for exit, e in zip(exits, errors, strict=True) if e is not None]
+        for module in {exit.module for exit, _ in given} - {self.model}:
             if feedback.method == "dfa" and set(layer_weights(self.model)) - {*module.parameters()}:
                 raise RuntimeError(
                     f'method="dfa" needs the error of the whole {type(self.model).__name__}, but '
                     f"its part {type(module).__name__} was called alone; call the model, or give "
                     "that part to the optimizer."
                 )
-        return sweep([exit.value for exit in exits], errors, feedback, retain=retain)
+        numbers = {exit.value: exit.number for exit in exits if exit.number is not None}
+        return sweep([(exit.value, e) for exit, e in given], numbers, feedback, retain=retain)
 
 
-class FeedbackPass(torch.autograd.Function):
-    """The one node that autograd sees between the parameters and the model's outputs.
-
-    Its results reach `.grad` the usual way, so hooks, accumulation and the reducer of
-    `DistributedDataParallel` work on them unchanged.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, job: Any, outputs: list[Tensor], *sources: Tensor) -> tuple[Tensor, ...]:
-        ctx.job = job
-        ctx.set_materialize_grads(False)
-        return tuple(outputs)
-
-    @staticmethod
-    def backward(ctx: Any, *errors: Tensor | None) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
+def _check_call(inputs: list[Tensor]) -> None:
+    if transform := internals.running_transform():
+        raise NotImplementedError(
+            f"{transform} cannot see through a model under FeedbackAlignment; call "
+            "optimizer.remove() before it and optimizer.attach() after it."
+        )
+    for other in list(RUNNING.values()):
+        if any((value := other.known(x)) and value.learns and value.step for x in inputs):
             raise NotImplementedError(
-                "create_graph=True asks for the derivative of the feedback, which is no gradient; "
-                "call optimizer.remove() first to differentiate the model twice."
+                "The model hands an activity to another thread, where FeedbackAlignment cannot "
+                "follow it; run the whole forward() in one thread."
             )
-        attachment, exits, sources = ctx.job
-        retain = torch._C._autograd._get_current_graph_task_keep_graph()
-        found = attachment.send(exits, errors, retain)
-        return None, None, *map(found.get, sources)
 
 
 class _Forward:
@@ -170,10 +144,15 @@ class _Forward:
         self._own = "forward" in vars(module)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        wanted = torch.is_grad_enabled() or self.attachment.explicit
-        if _thread.recording or not wanted or not self.attachment.attached:
+        attachment = self.attachment
+        if (
+            threading.get_ident() in RUNNING
+            or not (torch.is_grad_enabled() or attachment.explicit)
+            or attachment.paused
+            or not attachment.attached
+        ):
             return self.__wrapped__(*args, **kwargs)
-        return self.attachment.record(self, args, kwargs)
+        return attachment.record(self, args, kwargs)
 
     def remove(self) -> None:
         if vars(self.module).get("forward") is not self:

@@ -1,222 +1,260 @@
 """Direct feedback: project the output error onto the input of a weight layer.
 
 Each row of the layer's input must get the error of its own sample, and of its own token where
-the output has one per token. Models transpose and merge those axes (attention does both), so
-they are traced down the record and not guessed from sizes.
+the output has one per token, so those axes are traced down the record.
 """
 
+import functools
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
+from torchlocal.networks import axes
+from torchlocal.networks.axes import Digit, Digits
 from torchlocal.networks.feedback import Feedback
-from torchlocal.networks.record import ACTIVITY, WEIGHT, Step, Value
+from torchlocal.networks.record import ACTIVITY, WEIGHT, Step, Value, steps_below
 
-_RESHAPES = ("view", "_unsafe_view", "squeeze", "unsqueeze", "squeeze_", "unsqueeze_")
-_TURNS = ("permute", "t", "transpose", "transpose_")
+Block = tuple[int, int]  # the period and the size of an axis
 
 
-class Digit(NamedTuple):
-    """An axis of the output, or a factor of one, as found in another tensor.
-
-    Element `i` of that tensor, flattened, is at `i // period % size` along it; `origin` is the
-    period in the output itself.
-    """
-
-    period: int
-    size: int
-    origin: int
+def split_off_losses(
+    outputs: list[Value], numbers: Mapping[Value, int], steps: list[Step]
+) -> tuple[list[Step], list[Step]]:
+    """The steps that only turn activities into single numbers, and those of the network."""
+    if all(value.shape for value in outputs):
+        return [], steps
+    layers = [step for step in steps if step.synapse]
+    tops = [value for value in (*outputs, *numbers) if value.shape]
+    network = {*layers, *steps_below(tops + [value for step in layers for value in step.inputs])}
+    return [s for s in steps if s not in network], [s for s in steps if s in network]
 
 
 class Direct:
-    """The errors of one feedback pass, ready to be projected onto any layer."""
+    """The errors of one feedback pass, ready to be projected onto any layer.
+
+    Args:
+        errors: by the prediction that each belongs to.
+        outputs: the values at which an error came from outside the model.
+        numbers: the place of each returned value among the outputs, which names its feedback.
+    """
 
     def __init__(
         self,
-        outputs: Sequence[Value],
-        errors: Sequence[Tensor | None],
+        errors: dict[Value, Tensor],
+        outputs: list[Value],
+        numbers: Mapping[Value, int],
         steps: list[Step],
         feedback: Feedback,
     ) -> None:
-        # A single number, such as a penalty, says nothing about any one sample.
-        self._errors = {i: e for i, e in enumerate(errors) if e is not None and e.ndim}
-        self._outputs, self._steps, self._feedback = outputs, steps, feedback
-        self._rows_in_order = not any(step.name in _TURNS for step in steps)
-        self._traces: dict[int, dict[Value, list[Digit]]] = {}
+        if not any(value.shape for value in outputs):
+            # A model gets the same feedback whether or not it is asked to return its loss.
+            losses = [number for value, number in numbers.items() if not value.shape]
+            numbers = {v: n - sum(loss < n for loss in losses) for v, n in numbers.items()}
+        in_order = not any(step.name in axes.TURNS or step.name in axes.PICKS for step in steps)
+        self._signals = [
+            _Signal(value, error, numbers.get(value), steps, in_order, feedback)
+            for value, error in errors.items()
+        ]
 
-    def project(self, step: Step) -> Tensor:
-        """`Σ error · B` over the outputs, shaped like the input of the weight layer `step`."""
-        if not self._errors:
-            raise ValueError(
-                'method="dfa" projects the error of each sample, but the model returned only a '
-                "single number; return the predictions, and compute the loss outside the model."
-            )
-        first, *others = (self._project(step, i, error) for i, error in self._errors.items())
-        return sum(others, first)
+    def project(self, step: Step) -> Tensor | None:
+        """`Σ error · B` over the predictions, shaped like the input of the weight layer `step`."""
+        parts = [part for signal in self._signals if (part := signal.project(step)) is not None]
+        return sum(parts[1:], parts[0]) if parts else None
 
-    def _project(self, step: Step, output: int, error: Tensor) -> Tensor:
-        activity, weight = step.factors
+
+class _Signal:
+    """The error of one prediction. Unless that was returned, it goes only to the layers below."""
+
+    def __init__(
+        self,
+        value: Value,
+        error: Tensor,
+        number: int | None,
+        steps: list[Step],
+        in_order: bool,
+        feedback: Feedback,
+    ) -> None:
+        self._value, self._error = value, error if error.ndim else error[None]
+        self._number = number if value.shape else None
+        self._steps, self._in_order, self._feedback = steps, in_order, feedback
+        self._rows: dict[tuple[Block, ...], Tensor] = {}
+
+    @functools.cached_property
+    def _trace(self) -> dict[Value, Digits]:
+        return axes.trace(self._value, self._steps)
+
+    @functools.cached_property
+    def _head(self) -> Step:
+        """The last weight layer that the prediction has passed."""
+        return next(s for s in (*steps_below([self._value]), *self._steps) if s.synapse)
+
+    @functools.cached_property
+    def _origin(self) -> str:
+        if self._number is None:
+            return f"above {self._feedback.name_of(self._head.factors[1])}"
+        return f"output {self._number}"
+
+    def project(self, step: Step) -> Tensor | None:
+        activity = step.factors[0]
         if not activity.shape.numel():
-            return error.new_zeros(activity.shape)
-        units, digits = _units(step), self._digits(step, output, error.shape)
+            return self._error.new_zeros(activity.shape, device=activity.device)
+        if self._number is None and activity not in self._trace:
+            return None
+        units, error = axes.units_of(step), self._error
+        shape: Sequence[int]
+        if routing := self._routing(activity, units):
+            source, chosen = routing
+            shape, width = (source.shape[0], units[1]), source.shape[1]
+            found_in = self._digits(self._traced_form(source), (1, width))
+            digits = tuple(d._replace(period=d.period // width * units[1]) for d in found_in)
+        else:
+            shape, digits = activity.shape, self._digits(activity, units)
+            if not digits and len(shape) == 2 and units[0] == 1:
+                digits = self._digits(self._traced_form(activity), units)
         has_samples = error.ndim > 1 and len(error) > 1
         sample = math.prod(error.shape[1:])
         if has_samples and activity.role is WEIGHT and all(d.origin < sample for d in digits):
             error = error.sum(0)  # a learned input, which all samples share
         elif has_samples and not digits:
+            if activity not in self._trace:
+                return None
             raise ValueError(
                 f'method="dfa" cannot tell which rows of an output {tuple(error.shape)} belong '
                 f'to which rows of a layer\'s input {tuple(activity.shape)}; use method="fa".'
             )
-        rows = _gather(error, [(digit.origin, digit.size) for digit in digits])
-        matrix = self._feedback.projection(weight, output, (rows.shape[1], units[1]), rows)
-        return _spread(rows @ matrix, [*(digit[:2] for digit in digits), units], activity.shape)
+        found = self._through_feedback(step, error, digits, shape).to(activity.device)
+        return found[chosen.to(found.device)] if routing else found
 
-    def _digits(self, step: Step, output: int, shape: torch.Size) -> list[Digit]:
-        """The axes of an output that tell apart the rows of a layer's input."""
-        activity, (period, units) = step.factors[0], _units(step)
-        count = activity.shape.numel()
-        if (
-            self._rows_in_order
-            and period == 1
-            and count == shape[0] * units
-            and activity.role is ACTIVITY
-        ):
-            return [Digit(units, shape[0], math.prod(shape[1:]))]  # a row for each sample
-        if count == units and activity.role is ACTIVITY:  # one row, for the whole output
-            return [Digit(units, 1, 1)]
-        if output not in self._traces:
-            self._traces[output] = _trace(self._outputs[output], self._steps)
-        digits = _outside(self._traces[output].get(activity, []), period, units)
+    def _through_feedback(
+        self, step: Step, error: Tensor, digits: Digits, shape: Sequence[int]
+    ) -> Tensor:
+        """`error · B`, where B has a row for each element of `error` that `digits` leave open.
+
+        If that B would be too large, or one more for yet another size of input, all positions
+        share one from the features of the prediction to the channels of the layer.
+        """
+        weight, units, feedback = step.factors[1], axes.units_of(step), self._feedback
+        blocks = tuple((digit.origin, digit.size) for digit in digits)
+        count = math.prod(size for _, size in blocks)
+        if feedback.affords(weight, self._origin, (error.numel() // count, units[1])):
+            rows = self._gathered(error, blocks)
+        else:
+            axis = self._feature_axis(error.shape, digits)
+            if step.name == "convolution":
+                if axis and error.ndim == len(shape) and len(error) == shape[0]:
+                    rows = _resampled(error.movedim(axis, 1), shape[2:]).movedim(1, -1)
+                    found = feedback.project(rows.flatten(0, -2), weight, self._origin, shape[1])
+                    return found.view(*rows.shape[:-1], -1).movedim(-1, 1)
+                units = axes.period_of(shape, 1), shape[1]
+            if axis is None:
+                rows = self._gathered(error, blocks)
+            else:
+                features = axes.period_of(error.shape, axis), error.shape[axis]
+                rows = self._gathered(error, (*blocks, features), summed=True).view(count, -1)
+        found = feedback.project(rows, weight, self._origin, units[1])
+        return _spread(found, (*(digit[:2] for digit in digits), units), shape)
+
+    def _gathered(self, error: Tensor, blocks: tuple[Block, ...], summed: bool = False) -> Tensor:
+        """`error` as a matrix: the `blocks` count its rows, and all else its columns."""
+        key = (*blocks, (error.numel(), summed))
+        if key not in self._rows:
+            shape, places = _layout(error.numel(), blocks)
+            moved = error.reshape(shape).movedim(places, list(range(len(places))))
+            rows = moved.reshape(math.prod(size for _, size in blocks), -1)
+            self._rows[key] = rows.sum(1) if summed and rows.shape[1] > 1 else rows.contiguous()
+        return self._rows[key]
+
+    def _feature_axis(self, shape: Sequence[int], digits: Digits) -> int | None:
+        """The axis of the prediction that counts its features, rather than positions."""
+        in_place = [Digit(digit.origin, digit.size, 0) for digit in digits]
+        taken = {axis for axis, _ in axes.split(in_place, shape)}
+        free = [axis for axis in range(len(shape) > 1, len(shape)) if axis not in taken]
+        channels_first = self._head.name == "convolution"
+        width = self._head.shapes[0][1:2] if channels_first else self._head.shapes[0][-1:]
+        fitting = [axis for axis in free if shape[axis] in width] or free
+        return fitting[0 if channels_first else -1] if fitting else None
+
+    def _digits(self, activity: Value, units: Block) -> Digits:
+        """The axes of the prediction that tell apart the rows of a layer's input."""
+        (period, size), shape, count = units, self._error.shape, activity.shape.numel()
+        if activity.role is ACTIVITY:
+            if self._in_order and period == 1 and count == shape[0] * size:
+                return (Digit(size, shape[0], math.prod(shape[1:])),)  # a row for each sample
+            if count == size:  # one row, for the whole output
+                return (Digit(size, 1, 1),)
+        digits = axes.outside(self._trace.get(activity, ()), period, size)
         if activity.role is WEIGHT:
             return digits
-        return digits + _by_size(shape, activity.shape, [*digits, Digit(period, units, 0)])
+        return digits + _by_size(shape, activity.shape, (*digits, Digit(period, size, 0)))
+
+    def _routing(self, activity: Value, units: Block) -> tuple[Value, Tensor] | None:
+        """The matrix from which a router chose the rows of `activity`, and the choice."""
+        if self._in_order or len(activity.shape) != 2 or units[0] != 1:
+            return None
+        if axes.outside(self._trace.get(activity, ()), *units):
+            return None
+        value: Value | None = activity
+        while value and (step := value.step):
+            if axes.picks_rows(step) and step.inputs[0].role is ACTIVITY:
+                return step.inputs[0], step.observables()[1]
+            inputs = step.factors[:1] if step.synapse else step.inputs
+            alike = (v for v in inputs if len(v.shape) == 2 and v.shape[0] == activity.shape[0])
+            value = next((v for v in alike if v.learns), None)
+        return None
+
+    def _traced_form(self, matrix: Value) -> Value:
+        """A value below `matrix` with the same layout, in which the trace has found the rows."""
+        value: Value | None = matrix
+        while value and not axes.outside(self._trace.get(value, ()), 1, matrix.shape[1]):
+            step = value.step
+            if step is None or step.name in axes.TURNS or step.name in axes.PICKS:
+                return matrix
+            alike = (v for v in step.inputs if v.shape.numel() == matrix.shape.numel())
+            value = next((v for v in alike if v.learns and v.role is ACTIVITY), None)
+        return value or matrix
 
 
-def _units(step: Step) -> tuple[int, int]:
-    """The period and the number of the input units of a weight layer."""
-    assert step.synapse
-    shape = step.factors[0].shape
-    if step.name == "convolution":
-        return 1, math.prod(shape[1:])
-    weight_first = step.synapse[1] < step.synapse[0] and len(shape) > 1
-    return (shape[-1], shape[-2]) if weight_first else (1, shape[-1])
-
-
-def _trace(output: Value, steps: list[Step]) -> dict[Value, list[Digit]]:
-    """Where the axes of `output` lie in each activity below it."""
-    whole = Digit(1, output.shape.numel(), 1)
-    found = {output: [digit for _, digit in _split([whole], output.shape)]}
-    made = {output.step: [output]}
-    for step in steps:
-        for result in made.get(step, []):
-            for value in step.inputs:
-                if not value.learns or (step.synapse and value is not step.factors[0]):
-                    continue
-                digits = _carry(step, found[result], result.shape, value.shape)
-                if value not in found:
-                    made.setdefault(value.step, []).append(value)
-                found[value] = max(found.get(value, []), digits, key=_rows)
-    return found
-
-
-def _rows(digits: list[Digit]) -> int:
-    return math.prod(digit.size for digit in digits)
-
-
-def _carry(
-    step: Step, digits: list[Digit], after: Sequence[int], before: Sequence[int]
-) -> list[Digit]:
-    """The digits of a result shaped `after`, as they lie in an input shaped `before`."""
-    if step.name in _RESHAPES:
-        return digits
-    axes, carried = _axes(step, len(after), len(before)), []
-    for axis, digit in _split(digits, after):
-        source = axes[axis]
-        if 0 <= source < len(before) and before[source] == after[axis]:
-            period = digit.period // _period(after, axis) * _period(before, source)
-            carried.append(digit._replace(period=period))
-    return _outside(carried, *_units(step)) if step.synapse else carried
-
-
-def _axes(step: Step, after: int, before: int) -> list[int]:
-    """For each axis of a step's result, the axis of the input that it continues."""
-    axes, name, named = list(range(after)), step.name, {} if step.is_custom else step.named()
-    if name == "permute":
-        return [axis % before for axis in named["dims"]]
-    if name in _TURNS and after > 1:
-        first, second = named.get("dim0", 0), named.get("dim1", 1)
-        axes[first], axes[second] = axes[second], axes[first]
-    elif name == "stack":
-        new = named["dim"] % after
-        return [-1 if axis == new else axis - (axis > new) for axis in axes]
-    elif after > before:  # broadcast
-        return [axis - (after - before) for axis in axes]
-    elif after < before and named.get("dim") not in (None, []):
-        gone = named["dim"] if isinstance(named["dim"], list) else [named["dim"]]
-        return [axis for axis in range(before) if axis not in gone and axis - before not in gone]
-    return axes
-
-
-def _period(shape: Sequence[int], axis: int) -> int:
-    return math.prod(shape[axis + 1 :])
-
-
-def _split(digits: list[Digit], shape: Sequence[int]) -> Iterator[tuple[int, Digit]]:
-    """The digits cut at the borders between the axes of `shape`, each with its axis."""
-    for axis, length in enumerate(shape):
-        start = _period(shape, axis)
-        for period, size, origin in digits:
-            low, high = max(period, start), min(period * size, start * length)
-            if low < high and not (
-                low % period or low % start or high % low or start * length % high
-            ):
-                yield axis, Digit(low, high // low, origin * low // period)
-
-
-def _outside(digits: list[Digit], period: int, size: int) -> list[Digit]:
-    return [d for d in digits if d.period >= period * size or d.period * d.size <= period]
-
-
-def _by_size(output: Sequence[int], shape: Sequence[int], taken: list[Digit]) -> list[Digit]:
+@functools.lru_cache(maxsize=1024)
+def _by_size(output: Sequence[int], shape: Sequence[int], taken: Digits) -> Digits:
     """Leading axes of the output that the trace lost, if just one free axis has their size."""
-    found: list[Digit] = []
+    found: Digits = ()
     for axis, size in enumerate(output[:-1]):
-        origin = _period(output, axis)
+        origin = axes.period_of(output, axis)
         if any(origin <= digit.origin < origin * size for digit in taken):
             continue
-        used = {place for place, _ in _split(taken + found, shape)}
+        used = {place for place, _ in axes.split(taken + found, shape)}
         free = [place for place, n in enumerate(shape) if n == size > 1 and place not in used]
         if len(free) == 1:
-            found.append(Digit(_period(shape, free[0]), size, origin))
+            found += (Digit(axes.period_of(shape, free[0]), size, origin),)
     return found
 
 
-def _layout(count: int, blocks: list[tuple[int, int]]) -> tuple[list[int], list[int]]:
-    """A shape for `count` elements in which each `(period, size)` has an axis, and those axes."""
-    shape, axes = [], [0] * len(blocks)
+def _resampled(error: Tensor, grid: Sequence[int]) -> Tensor:
+    """An error `(samples, features, *positions)` on another grid, with the same total."""
+    ratio = math.prod(error.shape[2:]) / math.prod(grid)
+    resampled: Tensor = torch.nn.functional.interpolate(error, tuple(grid), mode="area")
+    return resampled * ratio
+
+
+def _layout(count: int, blocks: Sequence[Block]) -> tuple[list[int], list[int]]:
+    """A shape for `count` elements in which each of `blocks` has an axis, and those axes."""
+    shape, places = [], [0] * len(blocks)
     for place in sorted(range(len(blocks)), key=blocks.__getitem__, reverse=True):
         period, size = blocks[place]
         shape += [count // (period * size), size]
-        axes[place], count = len(shape) - 1, period
-    return [*shape, count], axes
+        places[place], count = len(shape) - 1, period
+    return [*shape, count], places
 
 
-def _gather(error: Tensor, blocks: list[tuple[int, int]]) -> Tensor:
-    """`error` as a matrix: the `blocks` count its rows, and all else its columns."""
-    shape, axes = _layout(error.numel(), blocks)
-    moved = error.reshape(shape).movedim(axes, list(range(len(axes))))
-    return moved.reshape(math.prod(size for _, size in blocks), -1)
-
-
-def _spread(rows: Tensor, blocks: list[tuple[int, int]], shape: Sequence[int]) -> Tensor:
-    """Undo `_gather` into `shape`; rows that the output does not tell apart get equal shares."""
+def _spread(rows: Tensor, blocks: Sequence[Block], shape: Sequence[int]) -> Tensor:
+    """Lay `rows` out as `shape`; rows that the output does not tell apart get equal shares."""
     count = math.prod(shape)
-    layout, axes = _layout(count, blocks)
-    sizes = [size for _, size in blocks] + [1] * (len(layout) - len(blocks))
     if count > rows.numel():
         rows = rows * (rows.numel() / count)
-    return rows.view(sizes).movedim(list(range(len(axes))), axes).expand(layout).reshape(shape)
+    elif list(blocks) == sorted(blocks, reverse=True):
+        return rows.view(shape)
+    layout, places = _layout(count, blocks)
+    sizes = [size for _, size in blocks] + [1] * (len(layout) - len(blocks))
+    return rows.view(sizes).movedim(list(range(len(places))), places).expand(layout).reshape(shape)

@@ -21,7 +21,7 @@ def feed_back(attachment: Attachment, output: Any, error: Any) -> None:
             "An error was given for no recorded output; call the model inside `with "
             "optimizer.recording():`, and pass on its output unchanged, with the error of that."
         )
-    exits = [attachment.waiting[tensor] for tensor in outputs]
+    exits = [attachment.waiting[t]._replace(number=n) for n, t in enumerate(outputs)]
     found = attachment.send(exits, [errors.get(tensor) for tensor in outputs], retain=False)
     for value, update in found.items():
         source = value.source

@@ -1,7 +1,6 @@
 """A user's `autograd.Function`, such as a surrogate gradient, is recorded as a single step."""
 
 import functools
-import inspect
 import sys
 from collections.abc import Iterator, Sequence
 from types import CodeType, FrameType
@@ -9,14 +8,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction, Function
+from torch.autograd.function import Function
 
-from torchlocal.networks import operations, replay
+from torchlocal.networks import internals, replay, weights
 from torchlocal.networks.ledger import Ledger
-from torchlocal.networks.record import ACTIVITY, WEIGHT, Step, Value, tensors_in
-
-# From torch 2.14 on, `apply` is written in C, and only `forward` has a frame.
-_APPLY = getattr(Function.apply, "__code__", None)
+from torchlocal.networks.operations import Operation
+from torchlocal.networks.record import ACTIVITY, WEIGHT, Value, split_call
 
 
 def running_call(op: Any, inputs: Sequence[Value]) -> FrameType | None:
@@ -24,11 +21,9 @@ def running_call(op: Any, inputs: Sequence[Value]) -> FrameType | None:
 
     Torch announces no such call, but switches forward-mode gradients off during it.
     """
-    if torch._C._is_fwd_grad_enabled():
-        return None
     found, frame = None, sys._getframe().f_back
     while frame:
-        is_call = frame.f_code is _APPLY or _is_forward(frame.f_code)
+        is_call = frame.f_code is internals.APPLY or _is_forward(frame.f_code)
         found, frame = frame if is_call else found, frame.f_back
     aliased = op is torch.ops.aten.view.default and inputs[0].learns
     if found is None and aliased and not torch.is_inference_mode_enabled():
@@ -53,16 +48,9 @@ def _functions_running(code: CodeType, base: Any = Function) -> Iterator[Any]:
 
 def _call_in(frame: FrameType) -> tuple[Any, list[Any], dict[str, Any]]:
     """The Function that runs in `frame`, and the arguments that `apply` was given."""
-    names, star, stars, values = inspect.getargvalues(frame)
-    if frame.f_code is _APPLY:
-        return values["cls"], list(values["args"]), values["kwargs"]
-    positional = frame.f_code.co_argcount
-    args = [values[name] for name in names[:positional]] + list(values[star] if star else ())
-    kwargs = {name: values[name] for name in names[positional:]} | (values[stars] if stars else {})
-    context: Any = args[0] if args else None
-    if isinstance(context, BackwardCFunction):
-        given = len(context.needs_input_grad)  # the rest are defaults
-        return type(context)._forward_cls, args[1 : 1 + given], {}  # type: ignore[attr-defined]
+    function, args, kwargs = internals.call_in(frame)
+    if function:
+        return function, args, kwargs
     function, *others = (
         candidate
         for candidate in _functions_running(frame.f_code)
@@ -82,21 +70,23 @@ class FunctionCall:
 
     def __init__(self, frame: FrameType, ledger: Ledger) -> None:
         function, args, kwargs = _call_in(frame)
-        tensors = tensors_in((*args, *kwargs.values()))
-        self.frame, self.name, self._ledger = frame, function.__name__, ledger
-        self._step = step = Step(function.apply, args, kwargs, list(map(ledger.read, tensors)))
-        step.kept = ledger.keep_inputs(tensors, None)
+        args, kwargs, tensors = split_call(args, kwargs)
+        self.frame, self._ledger = frame, ledger
+        operation = Operation(function.apply, function.__name__, function.apply, custom=True)
+        inputs = list(map(ledger.read, tensors))
+        self._role = weights.role_of_result(inputs)
+        self._step = step = ledger.step(operation, args, kwargs, tensors, inputs, self._role)
         step.random = replay.random_state(tensors[0].device) if tensors else None
         step.shapes = [torch.Size()]
-        self._role = operations.role_of_result(step.inputs)
+        self.name = step.name
         self._learns = any(value.learns for value in step.inputs)
 
     def transports(self, inputs: Sequence[Value]) -> bool:
         """Whether an inner operation reads weights that only the Function's own backward knows."""
-        weights = [v for v in inputs if v.role is WEIGHT and v.step is not self._step]
-        hidden = any(value not in self._step.inputs for value in weights)
-        dense = self._role is ACTIVITY and any(operations.is_matrix(v.shape) for v in weights)
-        return (hidden or dense) and (self._learns or any(value.learns for value in weights))
+        read = [v for v in inputs if v.role is WEIGHT and v.step is not self._step]
+        hidden = any(value not in self._step.inputs for value in read)
+        dense = self._role is ACTIVITY and any(weights.is_matrix(v.shape) for v in read)
+        return (hidden or dense) and (self._learns or any(value.learns for value in read))
 
     def note(self, outputs: list[Tensor]) -> None:
         """Any tensor made inside the Function may be the one that it returns."""

@@ -10,11 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlocal.networks import internals
+
 _pool = torch.ops.aten.max_pool2d_with_indices.default
 _CACHED = 2**17  # elements that stay in the cache while they are transposed, pooled and put back
 # MKL, behind torch's own product, leaves the widest instructions of an AMD processor unused.
 _ONEDNN_IS_FASTER = (
     torch.backends.mkldnn.is_available()
+    and hasattr(torch.cpu, "get_capabilities")  # older releases do not name the processor
     and "AMD" in torch.cpu.get_capabilities().get("cpu_name", "")
     and torch.backends.cpu.get_cpu_capability() == "AVX512"
 )
@@ -22,18 +25,16 @@ _ONEDNN_IS_FASTER = (
 
 def _applies(tensor: Tensor) -> bool:
     plain = tensor.is_cpu and tensor.dtype is torch.float32 and tensor.layout is torch.strided
-    return plain and torch._C._get_mkldnn_enabled()
+    return plain and internals.onednn_enabled()
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right` for two matrices."""
-    sizes = (*left.shape, right.shape[1])
-    large = min(sizes) >= 16 and math.prod(sizes) >= 2**22
-    dense = right.is_contiguous()
-    if not (_ONEDNN_IS_FASTER and large and dense and _applies(left) and _applies(right)):
-        return left @ right
-    result: Tensor = torch.ops.mkldnn._linear_pointwise.default(left, right.T, None, "none", [], "")
-    return result
+    if _ONEDNN_IS_FASTER and left.numel() * right.shape[1] >= 2**22:
+        dense = right.is_contiguous() or right.T.is_contiguous()
+        if dense and min(*left.shape, right.shape[1]) >= 16 and _applies(left) and _applies(right):
+            return internals.onednn_linear(left, right.T)
+    return torch.mm(left, right)
 
 
 def max_pool(images: Tensor, *args: Any, **kwargs: Any) -> Any:
@@ -53,4 +54,4 @@ def max_pool(images: Tensor, *args: Any, **kwargs: Any) -> Any:
     return tuple(results)
 
 
-FASTER = {_pool: max_pool}
+FASTER = {"max_pool2d_with_indices": max_pool}

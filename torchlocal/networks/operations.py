@@ -1,73 +1,91 @@
 """What the recorder must know of an operation: how it treats memory, and how it uses weights."""
 
-import functools
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
+from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from torchlocal.networks.derivatives import DERIVATIVES
+from torchlocal.networks import internals, replay
+from torchlocal.networks.derivatives import DERIVATIVES, OTHER, Errors
 from torchlocal.networks.kernels import FASTER
-from torchlocal.networks.record import ACTIVITY, CONSTANT, WEIGHT, Role, Value
-
-COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
-VIEWS = torch._C.DispatchKey.ADInplaceOrView
+from torchlocal.networks.record import results_in
 
 # Sums of products, and where their two factors stand. These are the weight layers.
 _PRODUCTS = dict.fromkeys(["linear", "convolution", "mm", "bmm", "mv", "dot"], (0, 1))
+_PRODUCTS |= dict.fromkeys(["_grouped_mm", "grouped_mm_fallback"], (0, 1))
 _PRODUCTS |= dict.fromkeys(["addmm", "baddbmm", "addbmm", "addmv"], (1, 2))
 # Besides pointwise ones, these meet a parameter unit by unit, so no weight is transported.
 _UNIT_BY_UNIT = (
-    *("batch_norm", "layer_norm", "group_norm", "prelu", "embedding.", "scaled_dot_product"),
-    *("cat.", "stack.", "put.", "copy", "where", "masked_", "index", "gather", "scatter"),
+    *("batch_norm", "layer_norm", "group_norm", "rms_norm", "prelu", "embedding."),
+    *("scaled_dot_product", "cat.", "stack.", "put.", "copy", "where", "masked_", "index"),
+    *("gather", "scatter"),
 )
-_FUSED = ("lstm", "gru", "rnn_tanh", "rnn_relu", "scaled_dot_product_attention")
 
 
-class Operation(NamedTuple):
-    """Facts about one of torch's operations, looked up once."""
+@dataclass(frozen=True, slots=True)
+class Operation:
+    """Facts about one of torch's operations, looked up once, or about a user's `Function`."""
 
+    op: Any
     name: str
     run: Callable[..., Any]
-    composite: bool  # to be recorded as the operations that it is made of
-    fused: bool  # may choose a kernel that hides its weights or its random draws
-    marks_views: bool  # torch has already linked its results to their base
-    blank: bool  # reads only the shape of its input
-    cuts: bool  # passes no error
-    random: bool
-    writes: tuple[tuple[int, str], ...]  # the arguments that it changes in place
-    reshapes: bool  # changes the shape of its argument in place, not the data
-    factors: tuple[int, int] | None
-    unit_by_unit: bool
-    reads: tuple[int, ...] | None  # what its derivative needs kept; None for every input
+    rule: Callable[..., Errors] = replay.pull_back
+    reads: tuple[int, ...] | None = None  # the inputs that `rule` needs kept; None for all
+    results: tuple[int, ...] = ()  # and the results, counted from the end
+    defaults: dict[str, Any] = field(default_factory=dict)
+    custom: bool = False  # a user's `autograd.Function`
+    native: bool = False  # one of torch's own
+    composite: bool = False  # to be recorded as the operations that it is made of
+    marks_views: bool = False  # torch has already linked its results to their base
+    moves: bool = False  # only views, copies or casts its input
+    blank: bool = False  # reads only the shape of its input
+    cuts: bool = False  # passes no error
+    random: bool = False
+    writes: tuple[tuple[int, str], ...] = ()  # the arguments that it changes in place
+    reshapes: bool = False  # changes the shape of its argument in place, not the data
+    factors: tuple[int, int] | None = None
+    unit_by_unit: bool = False
+
+    def written(self, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Tensor]:
+        """The tensors that a call changes in place."""
+        given = (args[at] if at < len(args) else kwargs.get(name) for at, name in self.writes)
+        return results_in(tuple(given))
 
 
-@functools.cache
+_KNOWN: dict[int, Operation] = {}  # by id, since torch's operations are slow to hash
+
+
 def describe(op: Any) -> Operation:
-    name = op.overloadpacket.__name__
-    has_kernel = functools.partial(torch._C._dispatch_has_kernel_for_dispatch_key, op.name())
-    dispatched = torch._C._dispatch_has_kernel(op.name())
+    return _KNOWN.get(id(op)) or _KNOWN.setdefault(id(op), _look_up(op))
+
+
+def _look_up(op: Any) -> Operation:
+    schema, key = internals.schema_of(op), str(op).removeprefix("aten.").removesuffix(".default")
+    name = schema.name
+    rule, reads = DERIVATIVES.get(key, (replay.pull_back, None))
     return Operation(
+        op=op,
         name=name,
-        run=FASTER.get(op, op._op),
-        composite=dispatched and has_kernel(COMPOSITE) and op not in DERIVATIVES,
-        fused=name in _FUSED,
-        marks_views=dispatched and has_kernel(VIEWS),
+        run=FASTER.get(key, schema.run),
+        rule=rule,
+        reads=reads and (reads if reads is OTHER else tuple(i for i in reads if i >= 0)),
+        results=() if reads is OTHER else tuple(i for i in reads or () if i < 0),
+        defaults=schema.defaults,
+        native=op.namespace == "aten",
+        composite=schema.composite and key not in DERIVATIVES,
+        marks_views=schema.marks_views,
+        moves=op.is_view or "copy" in name,
         blank=name.endswith("_like") or name.startswith("new_"),
         cuts=name in ("detach", "detach_"),
         random=torch.Tag.nondeterministic_seeded in op.tags,
-        writes=tuple(
-            (place, argument.name)
-            for place, argument in enumerate(op._schema.arguments)
-            if argument.alias_info and argument.alias_info.is_write
-        ),
+        writes=schema.writes,
         reshapes=torch.Tag.inplace_view in op.tags,
         factors=_PRODUCTS.get(name.removesuffix("_")),
         unit_by_unit=_is_pointwise(op) or any(part in f"{name}." for part in _UNIT_BY_UNIT),
-        reads=DERIVATIVES[op].reads if op in DERIVATIVES else None,
     )
 
 
@@ -89,66 +107,3 @@ def unfused() -> Iterator[None]:
             yield
     finally:
         mkldnn.enabled, cudnn.enabled = before
-
-
-def find_synapse(operation: Operation, inputs: list[Value]) -> tuple[int, int] | None:
-    """Where the activity and the weight stand among `inputs`, if this is a weight layer."""
-    if operation.factors is None:
-        return None
-    first, second = operation.factors
-    if operation.name in ("linear", "convolution") and inputs[second].role is WEIGHT:
-        return first, second
-    if inputs[first].role is WEIGHT and inputs[second].role is WEIGHT:
-        # Two parameters make a low-rank weight. Otherwise the more derived is the activity.
-        depths = _depth(inputs[first]), _depth(inputs[second])
-        if max(depths) == 0:
-            return None
-        return (first, second) if depths[0] >= depths[1] else (second, first)
-    if inputs[second].role is WEIGHT:
-        return first, second
-    return (second, first) if inputs[first].role is WEIGHT else None
-
-
-def _depth(weight: Value) -> int:
-    """The number of steps from a parameter to `weight` that did more than move or cast it."""
-    if weight.step is None:
-        return 0
-    moves = getattr(weight.step.op, "is_view", False) or "copy" in weight.step.name
-    return (not moves) + max(_depth(value) for value in weight.step.inputs)
-
-
-def role_of_result(inputs: list[Value]) -> Role:
-    """A weight stays one when it meets constants, other weights or a single number."""
-    role = CONSTANT
-    for value in inputs:
-        if value.role is ACTIVITY and value.shape:
-            return ACTIVITY
-        if value.role is WEIGHT or role is CONSTANT:
-            role = value.role
-    return role
-
-
-def is_matrix(shape: Sequence[int]) -> bool:
-    return sum(size > 1 for size in shape) > 1
-
-
-def lacks_rule(operation: Operation, inputs: list[Value]) -> bool:
-    """Whether a step from activity to activity, which is no weight layer, transports weights."""
-    weights = [value.shape for value in inputs if value.role is WEIGHT]
-    if not weights or operation.factors:
-        return False
-    if operation.name == "mul" and is_matrix(weights[0]):
-        # Spreading an activity over a matrix is a matrix product written by hand.
-        (activity,) = (value for value in inputs if value.role is ACTIVITY)
-        spread = math.prod(torch.broadcast_shapes(activity.shape, weights[0]))
-        return activity.learns and spread > activity.shape.numel()
-    return not operation.unit_by_unit
-
-
-def parameters_of(weight: Value) -> list[torch.Tensor]:
-    """The parameters that `weight` is computed from."""
-    if weight.role is not WEIGHT:
-        return []
-    if weight.step is None:
-        return [] if weight.source is None else [weight.source]
-    return [parameter for value in weight.step.inputs for parameter in parameters_of(value)]

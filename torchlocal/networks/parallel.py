@@ -5,20 +5,26 @@ import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+from torchlocal.networks import internals
+
 Wrapper = DistributedDataParallel
 
 
 def unwrap(model: nn.Module) -> tuple[nn.Module, Wrapper | None]:
     """The model inside `torch.compile` and `DistributedDataParallel`, and the latter if any."""
-    model = getattr(model, "_orig_mod", model)
+    model = internals.uncompiled(model)
     if isinstance(model, Wrapper):
         return unwrap(model.module)[0], model
     return model, None
 
 
-def running_wrapper() -> Wrapper | None:
-    """The wrapper whose forward is under way; it may be younger than the optimizer."""
-    return Wrapper._active_ddp_module
+def refuse_sharding(model: nn.Module) -> None:
+    for kind in {kind for module in model.modules() for kind in type(module).__mro__}:
+        if kind.__name__ in ("FullyShardedDataParallel", "FSDPModule"):
+            raise TypeError(
+                f"{type(model).__name__} is sharded with FSDP, whose weights come and go under "
+                "autograd's control, so they can have no feedback; use DistributedDataParallel."
+            )
 
 
 def shared_seed(seed: int, wrapper: Wrapper) -> int:

@@ -4,38 +4,43 @@ Links point only toward the inputs, so a record is freed with the last output th
 """
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+import operator
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from enum import Enum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
+from torch.utils.hooks import RemovableHandle
+
+from torchlocal.networks.internals import version_of
+
+if TYPE_CHECKING:
+    from torchlocal.networks.operations import Operation
 
 Role = Enum("Role", "CONSTANT WEIGHT ACTIVITY")
 CONSTANT, WEIGHT, ACTIVITY = Role
+Hooks = OrderedDict[int, Callable[[Tensor], Tensor | None]]
 
 _clock = itertools.count()
-
-
-class _Place:
-    """Marks the place of a tensor among a step's arguments."""
-
-
-_PLACES = itertools.repeat(_Place())
+_PLACE = object()  # marks the place of a tensor among a step's arguments
 
 
 class Value:
     """A tensor at one moment of the forward pass, without its data.
 
     Attributes:
-        role: a weight is a parameter or is computed from parameters alone; an activity depends
-            on the model's input.
+        role: a weight is a parameter or is computed from parameters alone; an activity has
+            passed a weight layer, or depends on the model's input.
         learns: whether anything that it was computed from wants a gradient.
         step, index: it is output `index` of `step`.
         source: the tensor itself, if it is a parameter or a learning input.
+        name: of the parameter that `source` stands in for, under `functional_call`.
     """
 
-    __slots__ = ("dtype", "index", "learns", "role", "shape", "source", "step", "time")
+    source: Tensor | None = None
+    name: str | None = None
 
     def __init__(
         self,
@@ -44,12 +49,25 @@ class Value:
         learns: bool = False,
         step: "Step | None" = None,
         index: int = 0,
-        source: Tensor | None = None,
     ) -> None:
-        self.shape, self.dtype = tensor.shape, tensor.dtype
-        self.role, self.step, self.index, self.source = role, step, index, source
-        self.learns = learns and (self.dtype.is_floating_point or self.dtype.is_complex)
+        self.shape, self.device = tensor.shape, tensor.device
+        self.dtype = dtype = tensor.dtype
+        self.role, self.step, self.index = role, step, index
+        self.learns = learns and (dtype.is_floating_point or dtype.is_complex)
         self.time = next(_clock)
+
+    @property
+    def fixed(self) -> bool:
+        """Whether it is the same for any input of the model."""
+        return self.role is not ACTIVITY or (self.step is not None and self.step.fixed)
+
+    def add_hook(self, hook: Callable[[Tensor], Tensor | None]) -> RemovableHandle:
+        """Call `hook` with its whole error, as `Tensor.register_hook` would."""
+        assert self.step
+        hooks = self.step.hooks_of(self.index)
+        handle = RemovableHandle(hooks)
+        hooks[handle.id] = hook
+        return handle
 
 
 class Kept:
@@ -61,42 +79,48 @@ class Kept:
         self.tensor = tensor
         self.version = 0
 
+    def read(self, step: "Step") -> Tensor:
+        """The tensor, checked to be as the forward pass left it."""
+        if version_of(self.tensor) != self.version:
+            raise RuntimeError(
+                f"A tensor of shape {tuple(self.tensor.shape)} that {step.name} needs was "
+                "changed in place after the forward pass; change a copy, and call step() "
+                "after backward()."
+            )
+        return self.tensor
+
 
 class Step:
     """One operation of the forward pass.
 
     Attributes:
+        args, kwargs: its arguments, from `take_tensors`.
         inputs: a value for each tensor among the arguments, in order.
         kept: the inputs, then the results, that the derivative reads; None once used up.
         shapes: of the outputs.
         synapse: in a weight layer, where the activity and the weight stand among `inputs`.
+        fixed: its results are the same for any input of the model, so they may become a weight.
+        depth: of a fixed step, the steps since a parameter that did more than move or cast it.
+        random: the state of the generator before it.
+        hooks: what `register_hook` was given, by output.
+        refusal: why no error may pass through it to an activity.
     """
 
-    __slots__ = ("call", "inputs", "kept", "op", "random", "shapes", "synapse", "time")
+    kept: list[Kept | None] | None = None
+    synapse: tuple[int, int] | None = None
+    fixed = False
+    depth = 0
+    random: tuple[torch.device, Tensor] | None = None
+    hooks: dict[int, Hooks] | None = None
+    refusal: str | None = None
 
     def __init__(
-        self,
-        op: Any,
-        args: Sequence[Any],
-        kwargs: dict[str, Any],
-        inputs: list[Value],
-        synapse: tuple[int, int] | None = None,
+        self, operation: "Operation", args: list[Any], kwargs: dict[str, Any], inputs: list[Value]
     ) -> None:
-        self.op, self.inputs, self.synapse = op, inputs, synapse
-        self.call = _replace(args, kwargs, Tensor, _PLACES)
-        self.kept: list[Kept | None] | None = None
+        self.operation, self.name = operation, operation.name
+        self.args, self.kwargs, self.inputs = args, kwargs, inputs
         self.shapes: list[torch.Size] = []
-        self.random: tuple[torch.device, Tensor] | None = None  # state of the generator before it
         self.time = next(_clock)
-
-    @property
-    def is_custom(self) -> bool:
-        """Whether this is a user's `autograd.Function` rather than one of torch's operations."""
-        return not isinstance(self.op, torch._ops.OpOverload)
-
-    @property
-    def name(self) -> str:
-        return str((self.op.__self__ if self.is_custom else self.op.overloadpacket).__name__)
 
     @property
     def factors(self) -> tuple[Value, Value]:
@@ -104,69 +128,79 @@ class Step:
         assert self.synapse
         return self.inputs[self.synapse[0]], self.inputs[self.synapse[1]]
 
+    def hooks_of(self, index: int) -> Hooks:
+        self.hooks = self.hooks or {}
+        return self.hooks.setdefault(index, OrderedDict())
+
     def arguments(self, tensors: Sequence[Any]) -> tuple[list[Any], dict[str, Any]]:
         """The arguments of the call, with `tensors` in the places of its tensors."""
-        return _replace(*self.call, _Place, iter(tensors))
+        new = iter(tensors)
+        args = _fill(self.args, new)
+        return args, dict(zip(self.kwargs, _fill(self.kwargs.values(), new), strict=True))
 
     def named(self, tensors: Sequence[Any] | None = None) -> dict[str, Any]:
         """The arguments by their names in the operation's schema, defaults included."""
         args, kwargs = self.arguments(self.inputs if tensors is None else tensors)
-        defaults = {item.name: item.default_value for item in self.op._schema.arguments}
+        defaults = self.operation.defaults
         return defaults | dict(zip(defaults, args, strict=False)) | kwargs
 
     def observables(self) -> list[Any]:
-        """The tensors in `kept`, checked to be as the forward pass left them."""
+        """The tensors in `kept`."""
         if self.kept is None:
             raise RuntimeError(
                 "This forward pass has had its feedback, and its record is freed; run the model "
                 "again, or give the first backward() retain_graph=True."
             )
-        for kept in self.kept:
-            if kept and kept.tensor._version != kept.version:
-                raise RuntimeError(
-                    f"A tensor of shape {tuple(kept.tensor.shape)} that {self.op} needs was "
-                    "changed in place after the forward pass; change a copy, and call step() "
-                    "after backward()."
-                )
-        return [kept and kept.tensor for kept in self.kept]
+        return [kept and kept.read(self) for kept in self.kept]
 
 
-def steps_below(outputs: Sequence[Value]) -> list[Step]:
-    """The steps through which `outputs` depend on something that learns, latest first."""
+def steps_below(
+    outputs: Iterable[Value], follows: Callable[[Value], bool] = operator.attrgetter("learns")
+) -> list[Step]:
+    """The steps that `outputs` come from, latest first; by default through what learns."""
     found, pending = set(), list(outputs)
     while pending:
         value = pending.pop()
-        if value.learns and value.step and value.step not in found:
-            found.add(value.step)
-            pending += value.step.inputs
-    return sorted(found, key=lambda step: -step.time)
+        step = value.step
+        if step and step not in found and follows(value):
+            found.add(step)
+            pending += step.inputs
+    return sorted(found, key=operator.attrgetter("time"), reverse=True)
 
 
-def tensors_in(items: Iterable[Any]) -> list[Tensor]:
-    """The tensors among an operation's arguments, in order."""
-    found = []
+def take_tensors(items: Iterable[Any], tensors: list[Tensor]) -> list[Any]:
+    """An operation's arguments with their tensors moved, in order, to `tensors`."""
+    rest = []
     for item in items:
         if isinstance(item, Tensor):
-            found.append(item)
-        elif type(item) is list:
-            found += tensors_in(item)
-    return found
+            tensors.append(item)
+            item = _PLACE
+        elif type(item) is list and item and type(item[0]) is not int:
+            item = take_tensors(item, tensors)
+        rest.append(item)
+    return rest
+
+
+def split_call(
+    args: Iterable[Any], kwargs: dict[str, Any]
+) -> tuple[list[Any], dict[str, Any], list[Tensor]]:
+    """The arguments of a call without their tensors, and those tensors."""
+    tensors: list[Tensor] = []
+    rest = take_tensors(args, tensors)
+    if kwargs:
+        kwargs = dict(zip(kwargs, take_tensors(kwargs.values(), tensors), strict=True))
+    return rest, kwargs, tensors
 
 
 def results_in(result: Any) -> list[Tensor]:
-    return tensors_in(result if isinstance(result, tuple) else [result])
+    if isinstance(result, Tensor):
+        return [result]
+    tensors: list[Tensor] = []
+    take_tensors(result if isinstance(result, tuple) else [result], tensors)
+    return tensors
 
 
-def _replace(
-    args: Sequence[Any], kwargs: dict[str, Any], kind: type, new: Iterator[Any]
-) -> tuple[list[Any], dict[str, Any]]:
-    """The arguments with each item of one `kind` replaced by the next of `new`."""
-    swapped = _swap(args, kind, new)
-    return swapped, dict(zip(kwargs, _swap(kwargs.values(), kind, new), strict=True))
-
-
-def _swap(items: Iterable[Any], kind: type, new: Iterator[Any]) -> list[Any]:
+def _fill(items: Iterable[Any], new: Iterator[Any]) -> list[Any]:
     return [
-        next(new) if isinstance(it, kind) else _swap(it, kind, new) if type(it) is list else it
-        for it in items
+        next(new) if it is _PLACE else _fill(it, new) if type(it) is list else it for it in items
     ]

@@ -1,8 +1,7 @@
 """Run one recorded step again, on its own and without side effects."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, nullcontext
 
 import torch
 from torch import Tensor
@@ -42,37 +41,36 @@ def rewound(state: tuple[torch.device, Tensor] | None) -> Iterator[None]:
 def run(step: Step, tensors: Sequence[Tensor]) -> list[Tensor]:
     """The outputs of `step` for the inputs `tensors`, which stay as they are."""
     # Batch norm moves its running statistics without saying so in its schema.
-    if step.is_custom or step.op._schema.is_mutable or "batch_norm" in step.name:
+    if step.operation.custom or step.operation.writes or "batch_norm" in step.name:
         tensors = [tensor.clone() for tensor in tensors]
     args, kwargs = step.arguments(tensors)
-    with rewound(step.random):
-        return results_in(step.op(*args, **kwargs))
+    with rewound(step.random) if step.random else nullcontext():
+        result = step.operation.op(*args, **kwargs)
+    return results_in(result) or step.operation.written(args, kwargs)
 
 
 def pull_back(
     step: Step, kept: list[Tensor], wanted: list[bool], *errors: Tensor | None
 ) -> list[Tensor | None]:
     """The errors of the `wanted` inputs, from the vector-Jacobian product of this step alone."""
-
-    def outputs(*varied: Tensor) -> list[Tensor]:
-        fresh = iter(varied)
-        tensors = [next(fresh) if want else old for old, want in zip(kept, wanted, strict=False)]
-        results = run(step, tensors)
-        if len(results) != len(errors):
-            raise NotImplementedError(
-                f"{step.name} returns {len(results)} tensors, and feedback can "
-                "follow an autograd.Function with one only; write a Function for each."
-            )
-        return [out for out, error in zip(results, errors, strict=True) if error is not None]
-
-    varied = [tensor.detach() for tensor, want in zip(kept, wanted, strict=False) if want]
-    vjp: Any = _vjp_of_function if step.is_custom else torch.func.vjp
-    found = iter(vjp(outputs, *varied)[1]([error for error in errors if error is not None]))
-    return [next(found) if want else None for want in wanted]
-
-
-def _vjp_of_function(function: Any, *inputs: Tensor) -> tuple[Any, Any]:
-    """Like `torch.func.vjp`, which refuses a Function without `setup_context`."""
+    if step.operation.random and step.kwargs.get("generator") is not None:
+        raise NotImplementedError(
+            f"{step.name} draws from a generator of its own, so its derivative cannot be "
+            "recovered; draw the noise first, from a tensor that needs no gradient."
+        )
+    tensors = [old.detach().requires_grad_(want) for old, want in zip(kept, wanted, strict=False)]
     with torch.enable_grad():
-        outputs = function(*(tensor.requires_grad_() for tensor in inputs))
-    return outputs, lambda errors: torch.autograd.grad(outputs, inputs, errors, allow_unused=True)
+        results = run(step, tensors)
+    if len(results) != len(errors):
+        raise NotImplementedError(
+            f"{step.name} returns {len(results)} tensors, and feedback can "
+            "follow an autograd.Function with one only; write a Function for each."
+        )
+    pairs = zip(results, errors, strict=True)
+    reached = [(out, error) for out, error in pairs if error is not None and out.requires_grad]
+    if not reached:
+        return []
+    outputs, given = zip(*reached, strict=True)
+    varied = [tensor for tensor in tensors if tensor.requires_grad]
+    found = iter(torch.autograd.grad(outputs, varied, given, allow_unused=True))
+    return [next(found) if want else None for want in wanted]

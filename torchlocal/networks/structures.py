@@ -1,31 +1,14 @@
 """The tensors inside a model's arguments and outputs."""
 
-import copy
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from types import SimpleNamespace
 from typing import Any
 
 from torch import Tensor, nn
 from torch.distributions import Distribution
-from torch.utils import _pytree as pytree
 
-
-def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
-    """A copy of `tree` with `function` applied to each tensor in it."""
-    if isinstance(tree, Tensor):
-        return function(tree)
-    leaves, spec = pytree.tree_flatten(tree)
-    if not spec.is_leaf():
-        return spec.unflatten([map_tensors(function, leaf) for leaf in leaves])
-    fields = _fields(tree)
-    if not fields:
-        return tree
-    twin = copy.copy(tree)
-    assign = type(tree).__setitem__ if isinstance(tree, dict) else object.__setattr__
-    for name, field in fields.items():
-        assign(twin, name, map_tensors(function, field))
-    return twin
+from torchlocal.networks import internals
 
 
 def _fields(item: Any) -> dict[Any, Any]:
@@ -41,21 +24,21 @@ def _fields(item: Any) -> dict[Any, Any]:
 
 
 def find_tensors(tree: Any) -> list[Tensor]:
-    """The tensors in `tree`, in the order in which `map_tensors` meets them."""
+    """The tensors in `tree`, in order."""
     if isinstance(tree, Tensor):
         return [tree]
     if type(tree) in (tuple, list):
         return [tensor for item in tree for tensor in find_tensors(item)]
-    leaves, spec = pytree.tree_flatten(tree)
+    leaves, spec = internals.flatten_tree(tree)
     return find_tensors(list(_fields(tree).values()) if spec.is_leaf() else leaves)
 
 
-def stored_tensors(modules: Iterable[nn.Module]) -> list[tuple[dict[str, Any], str, Tensor]]:
-    """The buffers and the plain tensor attributes of `modules`, each with its dict and key."""
+def stored_tensors(modules: Iterable[nn.Module]) -> list[Tensor]:
+    """The plain tensor attributes and the buffers of `modules`."""
     return [
-        (holder, name, item)
+        item
         for module in modules
-        for holder in (vars(module), module._buffers)
-        for name, item in holder.items()
+        for holder in (vars(module), internals.buffers_in(module))
+        for item in holder.values()
         if type(item) is Tensor
     ]

@@ -5,11 +5,11 @@ import gc
 import inspect
 import io
 import pickle
-import weakref
 
 import pytest
 import torch
 from torch import nn
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.testing import assert_close
 
 from tests.torchlocal.networks import zoo
@@ -27,24 +27,26 @@ def no_collector():
 
 
 def watch(layer):
-    """Weak references to the outputs of `layer`."""
+    """Weak references to the memory of the outputs of `layer`."""
     seen = []
-    layer.register_forward_hook(lambda module, args, out: seen.append(weakref.ref(out)))
+    layer.register_forward_hook(
+        lambda _, args, out: seen.append(StorageWeakRef(out.untyped_storage()))
+    )
     return seen
 
 
 def alive(references):
-    return sum(reference() is not None for reference in references)
+    return sum(not reference.expired() for reference in references)
 
 
 def test_the_forward_builds_no_graph_and_saves_nothing_for_autograd():
     model, inner, saved = zoo.mlp(), [], []
     FeedbackAlignment(model, 0.1)
     for layer in model:
-        layer.register_forward_hook(lambda module, args, out: inner.append(out))
+        layer.register_forward_hook(lambda module, args, out: inner.append(out.grad_fn))
     with torch.autograd.graph.saved_tensors_hooks(saved.append, lambda packed: packed):
         output = model(X)
-    assert not saved and not any(out.requires_grad for out in inner)
+    assert not saved and inner == [None] * len(model)
     assert {node.name() for node, _ in output.grad_fn.next_functions} == {
         "torch::autograd::AccumulateGrad"
     }

@@ -7,13 +7,13 @@ import torch
 from torch import nn
 
 from torchlocal import FeedbackAlignment
-from torchlocal.networks import functions
+from torchlocal.networks import internals
 
 
 @pytest.fixture
 def no_frame_for_apply(monkeypatch):
     """As from torch 2.14 on."""
-    monkeypatch.setattr(functions, "_APPLY", None)
+    monkeypatch.setattr(internals, "APPLY", None)
 
 
 class WithDefault(torch.autograd.Function):
@@ -61,9 +61,9 @@ class Spiking(nn.Module):
 
 
 @pytest.mark.parametrize("function", [WithDefault, Inherited, Decorated, NoContext])
-@pytest.mark.parametrize("apply", [functions._APPLY, None], ids=["as installed", "no frame"])
+@pytest.mark.parametrize("apply", [internals.APPLY, None], ids=["as installed", "no frame"])
 def test_a_function_keeps_its_own_backward(function, apply, monkeypatch):
-    monkeypatch.setattr(functions, "_APPLY", apply)
+    monkeypatch.setattr(internals, "APPLY", apply)
     model, x = Spiking(function.apply), torch.randn(4, 3)
     reference = copy.deepcopy(model)
     FeedbackAlignment(model, lr=0.1, method="exact")

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 from tests.torchlocal.networks import zoo
 from torchlocal import FeedbackAlignment
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.filterwarnings("ignore:.*is frozen")]
 
 
 def fed_back(model, x, error):
@@ -99,7 +99,10 @@ def test_hidden_updates_do_not_read_the_weights_above(method, frozen):
 
 
 # Left out: tokens have no error, an input is returned as it is, and a zero B has no norm.
-@pytest.mark.parametrize("name", sorted(set(zoo.ZOO) - {"language model", "tuple", "weight norm"}))
+LEFT_OUT = {"language model", "bags", "bags, max", "tuple", "weight norm"}
+
+
+@pytest.mark.parametrize("name", sorted(set(zoo.ZOO) - LEFT_OUT))
 def test_no_layer_is_left_on_backpropagation(name):
     """With feedback of size zero, no error may get below a weight layer."""
     model, x = zoo.build(name)
@@ -110,6 +113,51 @@ def test_no_layer_is_left_on_backpropagation(name):
     assert not x.grad.any()
     if name in ("lstm", "gru", "matmul", "einsum", "addmm", "low rank", "pruned", "called twice"):
         assert not found["first.bias"].any()
+
+
+@pytest.mark.parametrize("spelling", ["linear", "matmul", "einsum", "addmm"])
+@pytest.mark.parametrize("kind", ["derived", "leaf", "parameter"])
+def test_fast_weights_get_the_feedback_of_the_parameter_that_they_stand_for(spelling, kind):
+    product = UPPER.get(spelling, lambda h, W: torch.addmm(h[0, 0] * 0, h[0], W.T)[None])
+    model = zoo.Model(lambda m, x: product(x, m.W), W=zoo.parameter(6, 6))
+    optimizer, e = FeedbackAlignment(model, 0.1), torch.randn(1, 5, 6)
+    x, fast = torch.randn(1, 5, 6, requires_grad=True), model.W - 0.1
+    fast = {"derived": fast, "leaf": fast.detach().requires_grad_()}.get(kind, nn.Parameter(fast))
+    output = torch.func.functional_call(model, {"W": fast}, (x,))
+    found = torch.autograd.grad(output, (x, model.W if kind == "derived" else fast), e)
+    assert_close(found, (e @ optimizer.feedback_matrices["W"], e[0].T @ x[0]))
+
+
+def test_a_grouped_product_has_feedback_for_each_group():
+    ends = torch.tensor([3, 8], dtype=torch.int32)
+    model = zoo.Model(lambda m, x: F.grouped_mm(x, m.W.mT, offs=ends), W=zoo.parameter(2, 4, 8))
+    optimizer, x = FeedbackAlignment(model.float(), 0.1), torch.randn(8, 8).float().requires_grad_()
+    model(x).backward(e := torch.randn(8, 4).float())
+    B = optimizer.feedback_matrices["W"]
+    assert_close(x.grad, torch.cat([e[:3] @ B[0], e[3:] @ B[1]]))
+    assert_close(model.W.grad, torch.stack([e[:3].T @ x[:3], e[3:].T @ x[3:]]))
+
+
+@pytest.mark.parametrize("name", [name for name in zoo.ZOO if name.startswith(("ortho", "newt"))])
+def test_an_orthogonalised_weight_is_not_read_by_the_layer_below(name):
+    model, x = zoo.build(name)
+    model.last = nn.Identity()
+    FeedbackAlignment(model, 0.1)
+    before = zoo.updates(model, x)["first.weight"]
+    for weight in model.cell.parameters():
+        weight.data.mul_(1 + 0.1 * torch.rand_like(weight).tril(-1) if weight.ndim == 2 else 1)
+    assert_close(zoo.updates(model, x)["first.weight"], before)
+
+
+@pytest.mark.parametrize("method", ["fa", "dfa", "kolen-pollack", "sign", "exact"])
+@pytest.mark.parametrize("frozen", [0, 2, 4])
+def test_layers_below_a_frozen_one_bring_a_warning(method, frozen, recwarn):
+    model = zoo.mlp()
+    model[frozen].requires_grad_(False)
+    FeedbackAlignment(model, 0.1, method)
+    zoo.updates(model, torch.randn(4, 6, requires_grad=True))
+    warned = any(f"'{frozen}.weight' (Linear) is frozen" in str(w.message) for w in recwarn)
+    assert warned == (frozen > 0 and method not in ("sign", "exact"))
 
 
 def test_a_computed_weight_is_computed_from_the_feedback():

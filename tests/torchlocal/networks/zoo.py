@@ -153,6 +153,48 @@ def once(m, h):
     return m.cell(h)
 
 
+def sinkhorn(m, h):
+    weight = m.cell.weight.exp()
+    for _ in range(100):
+        weight = weight / weight.sum(0)
+        weight = weight / weight.sum(1, keepdim=True)
+    return h @ weight
+
+
+def newton_schulz(m, h):
+    weight = m.cell.weight / 2
+    for _ in range(3):
+        weight = 1.5 * weight - 0.5 * weight @ weight.T @ weight
+    return h @ weight
+
+
+def selective_scan(m, h):
+    """Mamba's recurrence, in which the matrix `A` only scales each unit's own state."""
+    decay = torch.exp(-m.A.exp()[None, :, None, :] * F.softplus(h).mT[..., None])
+    state, outputs = 0, []
+    for t in range(h.shape[1]):
+        state = decay[:, :, t] * state + h[:, t, :, None]
+        outputs.append((state @ h[:, t, :, None])[..., 0])
+    return F.rms_norm(torch.stack(outputs, 1), (6,))
+
+
+def code_book(m, h):
+    code = m.book(torch.cdist(h, m.book.weight).argmin(1))
+    return h + (code - h).detach() + 0.1 * code
+
+
+def bags(**options):
+    def forward(m, tokens):
+        return m.head(F.embedding_bag(tokens, m.table.tanh(), **options))
+
+    return Model(forward, table=parameter(9, 6), head=mlp())
+
+
+def orthogonal(function, way, outputs=6):
+    layer = parametrizations.orthogonal(nn.Linear(6, outputs), orthogonal_map=way)
+    return between(function, outputs, cell=layer)
+
+
 def recurrent(kind, **options):
     return between(lambda m, h: m.rnn(h)[0], 8, rnn=kind(6, 4, 2, bidirectional=True, **options))
 
@@ -217,6 +259,15 @@ ZOO = {
     "weight norm": (cell(once, parametrizations.weight_norm), ROWS),
     "spectral norm": (cell(once, parametrizations.spectral_norm), ROWS),
     "pruned": (cell(once, lambda layer: prune.random_unstructured(layer, "weight", 0.5)), ROWS),
+    "orthogonal": (lambda: orthogonal(once, "matrix_exp"), ROWS),
+    "orthogonal, tall": (lambda: orthogonal(once, "householder", 8), ROWS),
+    "orthogonal, matmul": (lambda: orthogonal(lambda m, h: h @ m.cell.weight.T, "cayley"), ROWS),
+    "sinkhorn": (cell(sinkhorn), ROWS),
+    "newton-schulz": (cell(newton_schulz), ROWS),
+    "selective scan": (lambda: between(selective_scan, A=parameter(6, 6)), TOKENS),
+    "code book": (lambda: between(code_book, book=nn.Embedding(5, 6)), ROWS),
+    "bags": (bags, lambda: torch.randint(9, (4, 5))),
+    "bags, max": (lambda: bags(mode="max"), lambda: torch.randint(9, (4, 5))),
     "surrogate": (lambda: between(lambda m, h: Spike.apply(h) + Reversed.apply(h)), ROWS),
     "binary weights": (cell(lambda m, h: F.linear(h, Spike.apply(m.cell.weight))), ROWS),
     "checkpoint": (cell(lambda m, h: checkpoint(m.cell, h, use_reentrant=False)), ROWS),

@@ -1,0 +1,56 @@
+"""Models of other libraries, where those are installed."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from torchlocal import FeedbackAlignment
+
+transformers = pytest.importorskip("transformers")
+pytestmark = pytest.mark.filterwarnings("ignore")
+TOKENS = torch.arange(40).mul(7).remainder(23).view(4, 10)
+
+
+def language_model(kind):
+    torch.manual_seed(0)
+    sizes = {"hidden_size": 16, "intermediate_size": 24, "num_hidden_layers": 2, "vocab_size": 23}
+    heads = {"num_attention_heads": 2, "num_key_value_heads": 2}
+    config = transformers.AutoConfig.for_model(kind, **sizes, **heads)
+    return transformers.AutoModelForCausalLM.from_config(config).train()
+
+
+@pytest.mark.parametrize("kind", ["gpt2", "mamba", "mixtral"])
+def test_exact_equals_autograd_and_feedback_reaches_every_parameter(kind):
+    model = language_model(kind)
+    for method in ("fa", "dfa"):
+        optimizer = FeedbackAlignment(model, 0.1, method)
+        optimizer.zero_grad()
+        model(TOKENS, labels=TOKENS).loss.backward()
+        assert all(weight.grad.any() for weight in model.parameters())
+    assert optimizer.compare_with_autograd(lambda: model(TOKENS, labels=TOKENS).loss) == {}
+
+
+def test_a_cache_of_keys_and_values_carries_its_error_to_the_earlier_call():
+    def loss():
+        cache = model(TOKENS[:, :6], use_cache=True).past_key_values
+        return model(TOKENS[:, 6:], past_key_values=cache).logits.square().sum()
+
+    model = language_model("gpt2")
+    assert FeedbackAlignment(model, 0.1).compare_with_autograd(loss) == {}
+
+
+def test_trainer_equals_a_plain_loop_with_the_loss_outside(tmp_path):
+    pytest.importorskip("accelerate")
+    trained, plain = language_model("llama"), language_model("llama")
+    options = {"max_steps": 3, "lr_scheduler_type": "constant", "max_grad_norm": 0, "use_cpu": True}
+    settings = transformers.TrainingArguments(tmp_path, report_to=[], **options)
+    rows = [{"input_ids": row, "labels": row} for row in TOKENS]
+    optimizers = FeedbackAlignment(trained, 0.1, "dfa"), None
+    transformers.Trainer(trained, settings, train_dataset=rows, optimizers=optimizers).train()
+    optimizer = FeedbackAlignment(plain, 0.1, "dfa")
+    for _ in range(3):
+        optimizer.zero_grad()
+        logits = plain(TOKENS).logits[:, :-1].flatten(0, 1)
+        torch.nn.functional.cross_entropy(logits, TOKENS[:, 1:].flatten()).backward()
+        optimizer.step()
+    assert_close(trained.state_dict(), plain.state_dict())
