@@ -7,6 +7,7 @@ from .membrane import Membrane as Membrane
 from .nematic.defects import defect_pair as defect_pair
 from .nematic.defects import director_field as director_field
 from .nematic.defects import find_defects as find_defects
+from .nematic.images import director_angle as director_angle
 from .nematic.model import ActiveNematic as ActiveNematic
 from .nematic.tracking import track_defects as track_defects
 from .nematic.tweezers import tweezers as tweezers

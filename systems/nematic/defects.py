@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from systems import _checks
+from systems.nematic import measured
 
 ORDERED = 0.25 + 0.75 * math.sqrt(1 - 8 / (3 * 3.5))  # q of the ordered state at U = 3.5
 
@@ -34,15 +35,17 @@ class Defects(NamedTuple):
 def director_field(angle: Any, *, order: float = ORDERED) -> Tensor:
     """The field Q = q(nn − I/3), `(..., 3, ny, nx)`, of a director at `angle` `(..., ny, nx)`.
 
-    `angle` is in radians from the x axis towards the y axis, and `order` is q.
+    `angle` is in radians from the x axis towards the y axis, and `order` is q. NaN masks a
+    cell: no defect is found there.
 
     Example:
         >>> director_field(torch.zeros(4, 4), order=0.6)[:, 0, 0]
         tensor([ 0.4000,  0.0000, -0.2000])
     """
-    angle = _checks.tensor("angle", angle, floating(angle))
+    angle = _checks.tensor("angle", angle, floating(angle), gaps=True)
     if angle.ndim < 2:
         raise ValueError(f"angle has shape {tuple(angle.shape)}; give an image, (ny, nx).")
+    measured.check_radians(angle)
     return _from_phase(2 * angle, 1.0, _checks.positive("order", order))
 
 
@@ -86,7 +89,7 @@ def find_defects(field: Any, *, smooth: float = 0.0, periodic: bool = True) -> D
     bilinear interpolation between them. For a measured director, pass `director_field(angle)`.
 
     Args:
-        field: Qxx, Qxy and Qyy.
+        field: Qxx, Qxy and Qyy. NaN masks a cell.
         smooth: width in cells of a Gaussian that takes noise out of the field first.
         periodic: whether opposite edges meet.
 
@@ -96,12 +99,16 @@ def find_defects(field: Any, *, smooth: float = 0.0, periodic: bool = True) -> D
         >>> find_defects(comet, periodic=False).position
         tensor([[4.5000, 3.5000]])
     """
-    field = _checks.tensor("field", field, floating(field))
+    field = _checks.tensor("field", field, floating(field), gaps=True)
     if field.ndim != 3 or len(field) != 3:
         raise ValueError(
             f"field has shape {tuple(field.shape)}; give one frame of Qxx, Qxy and Qyy, "
             "(3, ny, nx). director_field(angle) makes one from a director angle."
         )
+    if not field.is_meta and field.isnan().all():
+        raise ValueError("field is NaN everywhere; give a frame that is not blank or all masked.")
+    if periodic:
+        measured.check_periodic(field)
     found = defect_slots(field, smooth, periodic)
     order = found.charge.argsort(stable=True)
     order = order if order.is_meta else order[found.charge[order] != 0]
@@ -111,8 +118,8 @@ def find_defects(field: Any, *, smooth: float = 0.0, periodic: bool = True) -> D
 def defect_slots(fields: Tensor, smooth: float, periodic: bool) -> Defects:
     """The defects of all `fields` `(..., 3, ny, nx)` at once. Spare slots have charge 0."""
     xx, xy, yy = fields.unbind(-3)
-    real, imaginary = (_blur(part, smooth, periodic) for part in ((xx - yy) / 2, xy))
-    winding = _winding(torch.atan2(imaginary, real), periodic).flatten(-2)
+    real, imaginary = (blur(part, smooth, periodic) for part in ((xx - yy) / 2, xy))
+    winding = _winding(torch.atan2(imaginary, real), periodic).flatten(-2).nan_to_num_()
     occupied = winding.abs()
     slots = 2 if fields.is_meta else max(int(occupied.sum(-1).max()), 1)
     index = occupied.topk(slots).indices.sort().values
@@ -157,7 +164,8 @@ def _cross(first: Tensor, second: Tensor) -> Tensor:
     return first.real * second.imag - first.imag * second.real
 
 
-def _blur(images: Tensor, width: float, periodic: bool) -> Tensor:
+def blur(images: Tensor, width: float, periodic: bool) -> Tensor:
+    """`images` under a Gaussian. Masked cells add nothing to the others, and stay NaN."""
     if _checks.positive("smooth", width, or_zero=True) == 0:
         return images
 
@@ -167,7 +175,8 @@ def _blur(images: Tensor, width: float, periodic: bool) -> Tensor:
         apart = nearest_image(apart, cells) if periodic else apart
         return (-0.5 * (apart / width) ** 2).softmax(-1)
 
-    return weights(images.shape[-2]) @ images @ weights(images.shape[-1]).T
+    blurred = weights(images.shape[-2]) @ images.nan_to_num() @ weights(images.shape[-1]).T
+    return blurred.masked_fill(images.isnan(), math.nan)
 
 
 def _vortex_phase(offset: Tensor, nx: int, ny: int) -> Tensor:

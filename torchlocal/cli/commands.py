@@ -16,7 +16,7 @@ def learn(**options: Any) -> None:
     _warn(run.warnings)
     summary = run.summary
     model, unit = summary["model"], summary["unit"]
-    written = [summary["protocol"], *summary["pictures"]]
+    written = filter(None, [summary["protocol"], summary["projector"], *summary["pictures"]])
     say(
         "" if run.warnings else model["report"],  # which would repeat them
         f"The model's rms error went from {amount(model['rms_error_before'], unit)} to "

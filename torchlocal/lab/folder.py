@@ -21,6 +21,7 @@ from torchlocal.lab.summary import PICTURE, archived, summarize
 from torchlocal.plots import style
 from torchlocal.plots.nematic import save_gif
 from torchlocal.rules.backoff import BackingOff
+from torchlocal.tables.tiff import is_our_stack
 from torchlocal.training import checkpoint
 from torchlocal.training.monitor import Monitor
 
@@ -89,7 +90,7 @@ class Folder:
     def derived(self, run: Record) -> list[Path]:
         """The files that are made from the checkpoint of `run`."""
         task, numbers = run.task, range(max(len(run.protocols), 1))
-        names = [SUMMARY, PICTURE, task.protocol_file, task.movie_file]
+        names = [SUMMARY, PICTURE, task.protocol_file, task.movie_file, task.projector_file]
         names += [archived(run, number) for number in numbers]
         return [self.path / name for name in names if name]
 
@@ -132,6 +133,10 @@ class Folder:
         current = self._stage(staged, run.task.protocol_file)
         run.task.write_protocol(current, latest)
         shutil.copyfile(current, self._stage(staged, archived(run, len(earlier))))
+        if name := run.task.projector_file:
+            if (self.path / name).exists() and not is_our_stack(self.path / name):
+                set_aside(self.path / name)  # a folder of version 0.1 may hold the user's own
+            run.task.write_for_projector(self._stage(staged, name), latest)
         for number, protocol in enumerate(earlier):
             if not (self.path / archived(run, number)).exists():
                 run.task.write_protocol(self._stage(staged, archived(run, number)), protocol)

@@ -46,7 +46,11 @@ OPTIONS: dict[str, tuple[str | tuple[str, ...], Kind, str]] = {
     "y": ("COL", TEXT, "the column of the defect's y"),
     "dt": ("S", POSITIVE, "the time between rows or frames, where the file gives no times"),
     "track": ("ID", TEXT, "which track of a tracker's export"),
-    "array": ("NAME", TEXT, "which array of an .npz or .pt file, or sheet of an .xlsx file"),
+    "array": ("NAME", TEXT, "which array, data set, channel or sheet of a file that has several"),
+    "frame": ("FILE", TEXT, "a TIFF image of the nematic to start from, in place of a pair"),
+    "pixel_size": ("P", POSITIVE, "of a TIFF image, in the path's unit (default: from the file)"),
+    "corner": (("X", "Y"), FINITE, "the place of a TIFF image's first pixel, in the path's unit"),
+    "angles": ("UNIT", TEXT, "of a TIFF image: radians, degrees, degrees per grey level, or none"),
     "decimal": ("MARK", MARK, "'.' or ',', where 1,234 can be read both ways"),
     "tau": ("T", POSITIVE, "the bead's relaxation time, in the file's time unit"),
     "smooth": ("S", NOT_NEGATIVE, "a Gaussian width against noise, in the file's time unit"),
@@ -77,14 +81,16 @@ SETTINGS: dict[str, dict[str, Any]] = {
     | dict.fromkeys(["shape", "smooth", "bounds"]),
     "markov": {"seed": 0},
 }
+IMAGES = ["pixel_size", "corner", "angles"]
 # The flags that pick the data out of each system's files, named as the reader names them.
 COLUMNS = {
     "bead": ["time", "position", "dt", "track", "array", "decimal"],
-    "defect": ["time", "x", "y", "dt", "track", "array", "decimal"],
+    "defect": ["time", "x", "y", "dt", "track", "array", "decimal", *IMAGES, "frame"],
     "membrane": ["time", "dt", "array", "decimal"],
     "markov": ["time", "dt", "array", "decimal"],
 }
 ALL_COLUMNS = list(dict.fromkeys(name for names in COLUMNS.values() for name in names))
+ALL_COLUMNS.remove("frame")  # only a target has one
 LEARNING: dict[str, Any] = {"trials": 100, "tolerance": None, "device": None}
 REFINING: dict[str, Any] = dict.fromkeys(["smooth", "device"])
 READING: dict[str, Any] = dict.fromkeys([*ALL_COLUMNS, "factor"])

@@ -36,6 +36,7 @@ def summarize(run: Record) -> dict[str, Any]:
         "steps": task.steps,
         "settings": task.settings,
         "protocol": task.protocol_file,
+        "projector": task.projector_file,
         "pictures": [name for name in (PICTURE, task.movie_file) if name],
         "refinements": len(measurements),
         "model": {

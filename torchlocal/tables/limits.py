@@ -1,5 +1,8 @@
 """Limits on the size of a file, checked before the memory is spent."""
 
+import math
+from collections.abc import Iterable
+
 from .errors import InputError
 
 MOST_BYTES = 10**9
@@ -16,3 +19,10 @@ def check_size(source: str, size: int, most: int, what: str, remedy: str = SHORT
     """Refuse a file that holds more than `most` of `what`."""
     if size > most:
         raise InputError(source, f"it holds {size:,} {what}, over the limit of {most:,}; {remedy}.")
+
+
+def check_array(source: str, shape: Iterable[int], itemsize: int = 8) -> None:
+    """Refuse an array that is too large, before it is unpacked."""
+    count = math.prod(map(int, shape))
+    check_size(source, count, MOST_NUMBERS, "numbers")
+    check_size(source, count * itemsize, MOST_BYTES, "bytes")

@@ -81,6 +81,7 @@ class Task:
     dtype: ClassVar[torch.dtype] = torch.float64
     protocol_file: ClassVar[str] = "protocol.npy"
     movie_file: ClassVar[str | None] = None
+    projector_file: ClassVar[str | None] = None
 
     @staticmethod
     def read(path: str, columns: dict[str, Any], like: "Task | None" = None) -> Series:
@@ -168,6 +169,10 @@ class Task:
     def write_protocol(self, path: Path, protocol: Tensor) -> None:
         with path.open("wb") as file:
             np.save(file, protocol.numpy())
+
+    def write_for_projector(self, path: Path, protocol: Tensor) -> None:
+        """Write `protocol` as images, if the task has a `projector_file`."""
+        raise NotImplementedError
 
     def frames(self, rule: BackingOff) -> np.ndarray | None:
         """A movie of the trial, `(frames, height, width, 3)`, if there is one to show."""

@@ -2,7 +2,8 @@
 
 import warnings
 from contextlib import AbstractContextManager
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -13,40 +14,86 @@ from torch import Tensor
 
 from systems import ActiveNematic
 from torchlocal import tables
-from torchlocal.lab.tasks import layout
+from torchlocal.lab.options import IMAGES
+from torchlocal.lab.tasks import layout, microscope, projector
 from torchlocal.lab.tasks.base import Labels, Task, blamed_on
 from torchlocal.plots import nematic, panels
 from torchlocal.plots.style import TARGET, TRIAL
-from torchlocal.tables import Series
+from torchlocal.tables import InputError, Series, tiff
 
 SUBSTEPS = 25
 IN_MODEL_UNITS = "(Places are in cells, and times in the model's units: --steps gives more time.)"
 LONGEST_BRIDGE = 2.5  # samples or rows; a longer gap in a measured track stays a gap
 
 
+@dataclass(frozen=True, eq=False)
+class Scene(Series):
+    """A path, and the measured director in which it starts."""
+
+    director: microscope.Director | None = None
+
+
+@dataclass(eq=False)
 class DefectTask(Task):
-    """The path is in the file's units and on its clock, however long the model takes over it."""
+    """The path is in the file's units and on its clock, however long the model takes over it.
+
+    Attributes:
+        initial: the field at time 0, if it comes from a measured frame.
+    """
+
+    initial: Tensor | None = None
 
     name = "defect"
     tolerance = 1e-6
     patience = 15
     dtype = torch.float32
     movie_file = "result.gif"
+    projector_file = "protocol.tif"
 
     @staticmethod
     def read(path: str, columns: dict[str, Any], like: Task | None = None) -> Series:
-        return tables.read_path(path, **columns)
+        given = {name: value for name, value in columns.items() if value is not None}
+        frame = given.pop("frame", None)
+        camera = {name: given.pop(name) for name in IMAGES if name in given}
+        if tiff.is_tiff(path):
+            if like is None:
+                raise InputError(path, "it is an image; give the path first, and this as --frame.")
+            return microscope.track(path, like, camera, given)
+        if camera and frame is None:
+            flag = next(iter(camera)).replace("_", "-")
+            raise InputError(path, f"--{flag} is for a TIFF image, and this is none; leave it out.")
+        series = tables.read_path(path, **given)
+        if frame is None:
+            return series
+        director = microscope.first_frame(frame, series.unit, camera)
+        series = replace(series, notes=series.notes + director.notes)
+        return Scene(**vars(series), director=director)
 
     @classmethod
     def plan(cls, series: Series, settings: dict[str, Any]) -> Self:
         with blamed_on(series.source):
-            settings = layout.complete(series, settings)
+            if isinstance(series, Scene) and series.director:
+                settings, initial = layout.around_frame(series, series.director, settings)
+            else:
+                settings, initial = layout.complete(series, settings), None
         steps, times = settings["steps"], series.times
         dt = SUBSTEPS if times is None else (times[-1] - times[0]) / steps
-        return cls(torch.tensor(tables.stretch(series, steps + 1)), Labels.of(series, dt), settings)
+        path = torch.tensor(tables.stretch(series, steps + 1))
+        return cls(path, Labels.of(series, dt), settings, initial)
 
     def model(self) -> ActiveNematic:
-        return ActiveNematic(layout.relaxed_pair(self.settings), self.steps, SUBSTEPS)
+        field = layout.relaxed_pair(self.settings) if self.initial is None else self.initial
+        return ActiveNematic(field, self.steps, SUBSTEPS)
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"initial": self.initial}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        return replace(super().from_state(state), initial=state.get("initial"))
+
+    def write_for_projector(self, path: Path, protocol: Tensor) -> None:
+        projector.write(path, protocol.numpy(), self.labels, self.settings)
 
     def to_model(self, rows: Tensor) -> Tensor:
         cells: Tensor = (rows - rows.new_tensor(self.settings["origin"])) * self.settings["scale"]
@@ -89,10 +136,15 @@ class DefectTask(Task):
 
     def notes(self) -> list[str]:
         settings, unit = self.settings, self.labels.unit or "unit of the file"
-        (ny, nx), (x, y) = settings["grid"], settings["partner"]
+        (ny, nx), partner = settings["grid"], settings["partner"]
+        others = (
+            "its partner starts at ({:.4g}, {:.4g})".format(*partner)
+            if self.initial is None
+            else "the field starts as in the frame"
+        )
         return [
             f"Steering a {settings['charge']:+g} defect for {self.steps} steps on {ny} by {nx} "
-            f"cells, {settings['scale']:g} per {unit}; its partner starts at ({x:.4g}, {y:.4g})."
+            f"cells, {settings['scale']:g} per {unit}; {others}."
         ]
 
     def problems(self, rule: Any) -> list[str]:
