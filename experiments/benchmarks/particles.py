@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from typing import Any
 
+import numba
 import numpy as np
 import torch
 from scipy.signal import lfilter
@@ -14,10 +15,12 @@ from torch import Tensor
 from experiments.benchmarks.harness import Bench
 from systems import Bead, FokkerPlanck, Harmonic
 
-ROWS, DT, CELLS, HALF_WIDTH = 250, 0.02, 201, 10.0
-EULER_STEP = DT / 5  # the largest that divides a row and is stable: h² / 2 is just below DT / 4
-# Our choices of (cells, substeps), roughly from the cheapest to the dearest.
-RESOLUTIONS = sorted(product((CELLS, 301, 401), range(1, 25)), key=lambda r: r[0] * (r[1] + 7))
+ROWS, DT, HALF_WIDTH = 250, 0.02, 10.0
+ERROR = 1e-3  # the largest L1 distance of a row from the exact density
+PROTOCOL = 2 * torch.sin(DT * torch.arange(ROWS))
+# The choices of (cells, substeps), from the least work to the most.
+RESOLUTIONS = sorted(product(range(101, 502, 10), range(1, 33)), key=math.prod)
+Solver = Callable[[int, int], Callable[[], Any]]  # a resolution -> what computes the rows
 
 
 def main(bench: Bench) -> None:
@@ -25,9 +28,7 @@ def main(bench: Bench) -> None:
     taus = torch.linspace(0.05, 1.25, 25)
     sweep(bench, "Bead", lambda tau: Bead(500, 0.01, tau), taus, goal="≥ 5")
     sweep(bench, "FokkerPlanck", lambda tau: density(mobility=1 / tau), taus)
-    pde = None if bench.quick else bench.peer("pde", "py-pde")  # it compiles for half a minute
-    if pde:
-        density_against_py_pde(bench, pde)
+    density_against_peers(bench)
 
 
 def bead_against_filter(bench: Bench) -> None:
@@ -49,57 +50,81 @@ def sweep(
     bench.ratio(label, times["each"], times["batch"], goal)
 
 
-def density(cells: int = CELLS, **settings: Any) -> FokkerPlanck:
+def density(cells: int = 201, **settings: Any) -> FokkerPlanck:
     return FokkerPlanck(Harmonic(), (-HALF_WIDTH, HALF_WIDTH, cells), ROWS, DT, **settings)
 
 
-def density_against_py_pde(bench: Bench, pde: Any) -> None:
-    """Each way to run py-pde meets the cheapest resolution of ours that is as accurate."""
-    protocol = 2 * torch.sin(DT * torch.arange(ROWS))
-    means = Bead(ROWS, DT, tau=1.0).simulate(protocol)
-
-    def exact(cells: int) -> Tensor:
-        return (-0.5 * (density(cells).grid - means[:, None]) ** 2).softmax(-1)
-
-    def error(rows: Any) -> float:
-        return float((torch.as_tensor(rows) - exact(rows.shape[-1])).abs().sum(-1).max())
-
-    systems = [density(cells, substeps=substeps) for cells, substeps in RESOLUTIONS]
-    errors = {system: error(system.simulate(protocol)) for system in systems}
-    for name, (peer, goal) in py_pde_trials(pde, exact(CELLS)[0].numpy()).items():
-        theirs = error(peer())
-        ours = next((system for system in systems if errors[system] <= theirs), systems[-1])
-        times = bench.time({"ours": partial(ours.simulate, protocol), "peer": peer}, repeats=5)
-        bench.ratio(f"py-pde, {name} / FokkerPlanck", times["peer"], times["ours"], goal)
-        bench.note(
-            f"Largest L1 error: py-pde {theirs:.1e} with {CELLS} cells, ours {errors[ours]:.1e} "
-            f"with {len(ours.grid)} cells and {ours.substeps} substeps."
-        )
+def density_against_peers(bench: Bench) -> None:
+    """Each solver runs at the cheapest resolution at which it is accurate enough."""
+    goal = 10 * ERROR if bench.quick else ERROR
+    ours, explicit = cheapest(our_steps, goal), cheapest(bare_steps, goal)
+    runs = {"FokkerPlanck": (our_steps, ours), "A bare explicit kernel": (bare_steps, explicit)}
+    if pde := None if bench.quick else bench.peer("pde", "py-pde"):  # it is slow to compile
+        runs["py-pde's stepper"] = partial(py_pde_steps, pde), explicit  # the same scheme
+    contenders = {name: solver(*resolution) for name, (solver, resolution) in runs.items()}
+    times = bench.time(contenders, repeats=101)
+    for name, (_, (cells, substeps)) in runs.items():
+        achieved = error(contenders[name]())
+        bench.note(f"{name}: L1 error {achieved:.2e} with {cells} cells and {substeps} substeps.")
+    for name in list(runs)[1:]:
+        wanted = "≥ 2" if "py-pde" in name else ""
+        bench.ratio(f"{name} / FokkerPlanck", times[name], times["FokkerPlanck"], wanted)
 
 
-def py_pde_trials(pde: Any, initial: np.ndarray) -> dict[str, tuple[Callable[[], Any], str]]:
-    """Three ways to get the same rows from py-pde, each with its goal."""
-    edge = HALF_WIDTH * CELLS / (CELLS - 1)
-    field = pde.ScalarField(pde.CartesianGrid([[-edge, edge]], CELLS), initial)
+def cheapest(solver: Solver, goal: float) -> tuple[int, int]:
+    return next(choice for choice in RESOLUTIONS if error(solver(*choice)()) <= goal)
+
+
+@cache
+def exact(cells: int) -> Tensor:
+    means = Bead(ROWS, DT, tau=1.0).simulate(PROTOCOL)
+    return (-0.5 * (density(cells).grid - means[:, None]) ** 2).softmax(-1)
+
+
+def error(rows: Any) -> float:
+    return float((torch.as_tensor(rows) - exact(rows.shape[-1])).abs().sum(-1).max())
+
+
+def our_steps(cells: int, substeps: int) -> Callable[[], Any]:
+    return partial(density(cells, substeps=substeps).simulate, PROTOCOL)
+
+
+def bare_steps(cells: int, substeps: int) -> Callable[[], Any]:
+    grid = np.linspace(-HALF_WIDTH, HALF_WIDTH, cells)
+    return partial(_euler, exact(cells)[0].numpy(), grid, PROTOCOL.numpy(), substeps)
+
+
+@numba.njit(fastmath={"contract", "reassoc"})
+def _euler(initial: np.ndarray, grid: np.ndarray, traps: np.ndarray, substeps: int) -> np.ndarray:
+    """Central differences and Euler steps, for this potential alone and with no checks."""
+    spacing, step = grid[1] - grid[0], DT / substeps
+    drift, diffusion = step / (2 * spacing), step / spacing**2
+    rows, old, new = np.empty((ROWS + 1, len(grid))), np.zeros(len(grid)), np.zeros(len(grid))
+    rows[0] = old[:] = initial
+    for row, trap in enumerate(traps):
+        for _ in range(substeps):
+            for i in range(len(grid) - 2):
+                pull = (grid[i + 2] - trap) * old[i + 2] - (grid[i] - trap) * old[i]
+                spread = old[i] - 2 * old[i + 1] + old[i + 2]
+                new[i + 1] = old[i + 1] + drift * pull + diffusion * spread
+            old, new = new, old
+        rows[row + 1] = old
+    return rows
+
+
+def py_pde_steps(pde: Any, cells: int, substeps: int) -> Callable[[], Any]:
+    """py-pde at its fastest: a stepper compiled beforehand, with the protocol built in."""
+    edge = HALF_WIDTH * cells / (cells - 1)
+    field = pde.ScalarField(pde.CartesianGrid([[-edge, edge]], cells), exact(cells)[0].numpy())
     trap = f"2 * sin({DT} * floor(t / {DT} + 1e-9))"
     equation = pde.PDE({"p": f"d_dx((x - {trap}) * p) + laplace(p)"}, bc={"value": 0})
-    stepper = pde.solvers.EulerSolver(equation, adaptive=False).make_stepper(field, EULER_STEP)
+    stepper = pde.solvers.EulerSolver(equation, adaptive=False).make_stepper(field, DT / substeps)
 
-    def solve(**options: Any) -> np.ndarray:
-        storage = pde.MemoryStorage()
-        equation.solve(field, ROWS * DT, tracker=storage.tracker(DT), **options)
-        return np.array(storage.data)
-
-    def step_by_hand() -> np.ndarray:
-        state, rows = field.copy(), [initial]
+    def run() -> np.ndarray:
+        state, rows = field.copy(), [field.data]
         for row in range(ROWS):
             stepper(state, row * DT, (row + 1) * DT)
             rows.append(state.data.copy())
         return np.array(rows)
 
-    # `solve` keeps the compiled equation but compiles its loop of Euler steps on every call.
-    return {
-        "solve with Euler steps": (partial(solve, dt=EULER_STEP, adaptive=False), "≥ 200"),
-        "solve with SciPy": (partial(solve, solver="scipy"), ""),
-        "a stepper compiled for this one protocol": (step_by_hand, ""),
-    }
+    return run

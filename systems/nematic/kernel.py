@@ -14,7 +14,7 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from systems._jit import follow_torch_threads, kernel
+from systems._jit import kernel, thread_pool
 from systems.nematic import physics, simd
 from systems.nematic.physics import Material, Triple
 from systems.nematic.simd import Cursor, over_row
@@ -124,8 +124,9 @@ def evolve(
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(run, range(members)))
     else:
-        for member in range(members):
-            run(member, min(bands, follow_torch_threads()) if bands > 1 else 1)
+        with thread_pool(bands) as bands:
+            for member in range(members):
+                run(member, bands)
     return trajectory
 
 

@@ -102,7 +102,7 @@ class Cloud(Trapped):
     def _energy(self, points: Tensor, controls: Tensor) -> Tensor:
         """`βH`, `(rows, *batch, n)`. A wall of infinite height becomes a very high one."""
         energy = self.landscape.energy(points, self._flat(controls)) * trailing(self.beta, 1)
-        return energy.clamp(max=torch.finfo(energy.dtype).max ** 0.5)
+        return energy.clamp_(max=torch.finfo(energy.dtype).max ** 0.5)
 
     def _forces(self, states: Tensor, controls: Tensor) -> Tensor:
         """`β ∂H/∂λ` at each point, `(rows, *batch, n, C)`."""

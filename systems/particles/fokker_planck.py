@@ -30,8 +30,8 @@ EDGE = 1e-2  # density in an outer cell, relative to the peak, at which the grid
 class FokkerPlanck(Cloud):
     """`∂p/∂t = μ ∂(p ∂H) + (μ/β) ∂²p` on an even grid whose ends reflect.
 
-    Scharfetter–Gummel fluxes (second order in the spacing) with implicit steps (first order in
-    `dt / substeps`) keep the density positive and normalised for any step. The protocol is
+    Scharfetter–Gummel fluxes with extrapolated implicit steps are second order in the spacing and
+    in `dt / substeps`, and keep the density positive and normalised for any step. The protocol is
     `(steps, *batch, *start.shape)`; the trajectory is the probability in each cell,
     `(steps + 1, *batch, cells)`; the loss is the KL divergence.
 
@@ -43,7 +43,7 @@ class FokkerPlanck(Cloud):
         mobility: `μ`. A list makes a batch.
         beta: inverse thermal energy. A list makes a batch.
         start: the controls with which the density is in equilibrium at time 0.
-        substeps: implicit steps in each row.
+        substeps: time steps in each row.
         walls: the ends of the grid are real walls, so do not warn when probability reaches them.
 
     Example:
@@ -84,11 +84,13 @@ class FokkerPlanck(Cloud):
         self._begin_protocol()
 
     def evolve(self, protocol: Tensor) -> Tensor:
-        spans = [self._initial()[None]]
-        for controls in protocol.split(hopping.rows_at_once(spans[0])):
+        initial = self._initial()
+        spans: list[Tensor] = []
+        for controls in protocol.split(hopping.rows_at_once(initial)):
             hops = self._hops(controls, self.dt / self.substeps)
-            spans.append(hopping.march(hops, spans[-1][-1], self.substeps)[1:])
-        densities = torch.cat(spans)
+            rows = hopping.march(hops, spans[-1][-1] if spans else initial, self.substeps)
+            spans.append(rows[1:] if spans else rows)
+        densities = torch.cat(spans) if len(spans) > 1 else spans[0]
         if not (self.walls or densities.is_meta):
             _warn_at_edge(densities.detach())
         return densities
@@ -226,17 +228,20 @@ class FokkerPlanck(Cloud):
         information = self.average(resting, forces.square())
         forces = (forces * information.rsqrt()[..., None, :]).nan_to_num(0.0, 0.0, 0.0)
         horizon = hopping.factorise(self._hops(controls, self.steps * self.dt))
-        rises = hopping.expect(horizon, forces.movedim(-1, 0)).diff().movedim(0, -1)
-        crossed = -densities.diff(dim=0).cumsum(-1)[..., :-1]
-        response = Response(partial(self._balance, rises, resting, 0.0), controls, information)
-        return partial(self._balance, rises, densities[1:], crossed), response
+        future = hopping.expect(horizon, forces.movedim(-1, 0)).movedim(0, -1)
+        # The present row counts too. A long one forgets where it began, all but the slowest modes.
+        observables = torch.lerp(future, forces, 1 / self.steps)
+        at_rest = partial(self._balance, observables, resting, resting)
+        balance = partial(self._balance, observables, densities[:-1], densities[1:])
+        return balance, Response(at_rest, controls, information)
 
     def _balance(
-        self, rises: Tensor, after: Tensor, crossed: Tensor | float, controls: Tensor
+        self, observables: Tensor, before: Tensor, after: Tensor, controls: Tensor
     ) -> Tensor:
         """By how much `controls` would raise the observables more than each step did."""
-        excess = hopping.flux(self._hops(controls, self.dt), after) - crossed
-        return (rises * excess[..., None]).sum(-2)
+        right, left = self._hops(controls, self.dt / self.substeps)
+        excess = hopping.march((right[None], left[None]), before, self.substeps)[1] - after
+        return (observables * excess[..., None]).sum(-2)
 
 
 def _warn_at_edge(densities: Tensor) -> None:

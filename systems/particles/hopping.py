@@ -1,9 +1,15 @@
-"""Diffusion as hops between neighbouring cells, and the implicit step that advances it.
+"""Diffusion as hops between neighbouring cells, and the steps that advance it.
 
 Hops come as a pair `(right, left)`, each `(..., cells − 1)`: the rate at which probability
 crosses a face in that direction, times the step. With `L` their generator, a step solves
 `(1 − L) p' = p`, which keeps `p` positive and normalised however long the step is.
+
+That step is of first order. So a row is crossed twice, in whole steps (`coarse`) and in half steps
+(`fine`), and `2 fine − coarse` cancels their error. No linear step of second order is always
+positive: where this one falls below `fine / 2`, as in a far tail, it is held there.
 """
+
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,37 +19,44 @@ Hops = tuple[Tensor, Tensor]
 Levels = list[Tensor]
 
 DENSE_CELLS = 512  # up to this size, an accelerator advances a row with one matrix product
+UNSCALED_ROWS = 64  # a row at most doubles the total, so float32 holds that of so many
 CACHED = 2**16  # values that a CPU takes at once, so that their temporaries stay in its cache
 STREAMED = 2**25  # and that an accelerator takes, so that its memory suffices
 
 
-def hop_rates(energy: Tensor, free: Tensor) -> Hops:
+def hop_rates(energy: Tensor, free: Tensor | float) -> Hops:
     """Scharfetter–Gummel hops for `βH` `(..., cells)`; `free` is `D dt / h²`.
 
     The Bernoulli function `u / (eᵘ − 1)` of each rise `u` makes the Boltzmann distribution the
     exact steady state.
     """
     rise = energy.diff()
-    # From |u|, so that nothing overflows; a series near zero, where the quotient is 0 / 0.
-    size = rise.abs()
+    size = rise.abs()  # so that nothing overflows
+    uphill, half = free * _bernoulli(size), torch.as_tensor(free / 2, dtype=size.dtype)
+    return uphill.addcmul(size - rise, half), uphill.addcmul_(size + rise, half)
+
+
+def _bernoulli(size: Tensor) -> Tensor:
+    if not size.requires_grad:
+        bounded = size.clamp(min=torch.finfo(size.dtype).eps)
+        return bounded.div_(bounded.expm1())
+    # The quotient's gradient is lost to rounding near zero, and to overflow far from it.
     # The clamps overlap, because torch versions differ on the gradient exactly at a limit.
     small, bounded = size.clamp(max=2e-3), size.clamp(5e-4, 40.0)
     series = 1 - small * (0.5 - small / 12)
-    uphill = torch.where(size < 1e-3, series, bounded / bounded.expm1() * (size < 40))
-    return free * (uphill + 0.5 * (size - rise)), free * (uphill + 0.5 * (size + rise))
-
-
-def flux(hops: Hops, density: Tensor) -> Tensor:
-    """The probability that crosses each face to the right in one step, `(..., cells − 1)`."""
-    right, left = hops
-    return right * density[..., :-1] - left * density[..., 1:]
+    return torch.where(size < 1e-3, series, bounded / bounded.expm1() * (size < 40))
 
 
 def rows_at_once(density: Tensor) -> int:
     """For how many times the operators that advance `density` are built together."""
     if density.is_cpu:
         return max(1, CACHED // density.numel())
-    return max(1, STREAMED // (density.numel() * min(density.shape[-1], DENSE_CELLS)))
+    return max(1, STREAMED // (2 * density.numel() * min(density.shape[-1], DENSE_CELLS)))
+
+
+def extrapolate(fine: Any, coarse: Any) -> tuple[Any, Any]:
+    """Richardson's second-order density, and the least that may stand in for it."""
+    return 2 * fine - coarse, 0.5 * fine
 
 
 def march(hops: Hops, initial: Tensor, substeps: int) -> Tensor:
@@ -52,30 +65,41 @@ def march(hops: Hops, initial: Tensor, substeps: int) -> Tensor:
         from systems.particles import _kernel  # numba loads only when it is needed
 
         return _kernel.march(hops, initial, substeps)
-    dense = not initial.is_cpu and initial.shape[-1] <= DENSE_CELLS
+    dense = not initial.is_cpu and initial.shape[-1] <= DENSE_CELLS and len(hops[0]) > 1
     return (march_dense if dense else march_banded)(hops, initial, substeps)
 
 
 def march_banded(hops: Hops, initial: Tensor, substeps: int) -> Tensor:
     """`march` with the steps factorised for all times at once; `cells · log(cells)` work each."""
     rows = [initial]
-    for levels in zip(*(level.unbind(1) for level in factorise(hops)), strict=True):
-        density = rows[-1]
+    for levels in zip(*(level.unbind(2) for level in _factorise_both(hops)), strict=True):
+        both, halves = rows[-1], [level[:, 0] for level in levels]
         for _ in range(substeps):
-            density = advance(list(levels), density)
-        rows.append(density)
-    return _normalised(torch.stack(rows))
+            both = advance(list(levels), both)
+        fine, coarse = both
+        for _ in range(substeps):
+            fine = advance(halves, fine)
+        rows.append(_normalised(torch.maximum(*extrapolate(fine, coarse))))
+    return torch.stack(rows)
 
 
 def march_dense(hops: Hops, initial: Tensor, substeps: int) -> Tensor:
-    """`march` with each row's propagator as a matrix, built for all times at once."""
+    """`march` with each row's propagators as matrices, built for all times at once."""
     identity = torch.eye(initial.shape[-1], dtype=initial.dtype, device=initial.device)
     right, left = (side[..., None, :] for side in hops)
-    propagators = advance(factorise((right, left)), identity)
+    steps = advance(_factorise_both((right, left)), identity)
+    half, coarse = torch.linalg.matrix_power(steps, substeps)
     rows = [initial[..., None, :]]
-    for propagator in torch.linalg.matrix_power(propagators, substeps):
-        rows.append(rows[-1] @ propagator)
+    for row, both in enumerate(torch.cat(extrapolate(half @ half, coarse), -1), 1):
+        density = torch.maximum(*(rows[-1] @ both).chunk(2, -1))
+        rows.append(density if row % UNSCALED_ROWS else _normalised(density))
     return _normalised(torch.stack(rows)[..., 0, :])
+
+
+def _factorise_both(hops: Hops) -> Levels:
+    """`factorise` for half a step and for a whole one, along a new first axis."""
+    right, left = (torch.stack([side / 2, side]) for side in hops)
+    return factorise((right, left))
 
 
 def factorise(hops: Hops) -> Levels:
@@ -118,5 +142,4 @@ def _shift(values: Tensor, cells: int) -> Tensor:
 
 
 def _normalised(densities: Tensor) -> Tensor:
-    """Removes the rounding that a long run gathers in the total."""
     return densities / densities.sum(-1, keepdim=True)

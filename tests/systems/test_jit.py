@@ -1,5 +1,6 @@
 """The disk cache of the kernels, on a two-file package made for the purpose."""
 
+import errno
 import importlib
 import os
 import subprocess
@@ -69,11 +70,58 @@ class TestReadOnlyInstall:
             assert install(2)(1.0) == 2
 
 
+def test_a_full_disk_costs_only_the_cache(install, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    apply = install(2)
+    monkeypatch.setattr(os, "replace", refuse)
+    with pytest.warns(UserWarning, match="No space left.*set NUMBA_CACHE_DIR"):
+        assert apply(1.0) == 2
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("kept", [0, 40])
+def test_a_cache_that_was_cut_short_is_replaced(install, tmp_path, suffix, kept):
+    install(2)(1.0)
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.write_bytes(file.read_bytes()[:kept])
+    assert install(2)(1.0) == 2
+    again = install(2)
+    assert again(1.0) == 2
+    assert again.stats.cache_hits
+
+
+TWO_THREADS = """
+from concurrent.futures import ThreadPoolExecutor
+import numba, torch
+from systems import ActiveNematic, FokkerPlanck, Harmonic
+
+torch.set_num_threads(2)
+nematic = ActiveNematic(0.1 * torch.rand(3, 128, 128), steps=4)
+densities = FokkerPlanck(Harmonic(), (-8, 8, 99), 50, 0.1, [1, 2], substeps=99)
+systems = [nematic, densities]
+alone = [system() for system in systems]
+with ThreadPoolExecutor(4) as pool:
+    together = pool.map(lambda system: system(), 4 * systems)
+print(numba.threading_layer(), all(map(torch.equal, together, 4 * alone)))
+"""
+
+
+def test_threads_may_simulate_at_once_under_the_layer_that_macos_has(request):
+    output = subprocess.check_output(
+        [sys.executable, "-c", TWO_THREADS],
+        cwd=request.config.rootpath,
+        env={**os.environ, "NUMBA_NUM_THREADS": "4", "NUMBA_THREADING_LAYER": "workqueue"},
+        text=True,
+    )
+    assert output.split() == ["workqueue", "True"]
+
+
 def test_starting_the_pool_leaves_torch_its_thread_count(request):
     program = (
-        "import numba, torch; from systems._jit import follow_torch_threads;"
-        "torch.set_num_threads(2);"
-        "print(follow_torch_threads(), numba.get_num_threads(), torch.get_num_threads())"
+        "import numba, torch; from systems._jit import thread_pool; torch.set_num_threads(2)\n"
+        "with thread_pool(8) as n: print(n, numba.get_num_threads(), torch.get_num_threads())"
     )
     output = subprocess.check_output(
         [sys.executable, "-c", program],

@@ -76,7 +76,7 @@ def density(name, steps=100):
         (lambda: Bead(500, 0.01, 1.25), {"lr": 1, "lead": 1.25}, (1, 1)),
         (lambda: Bead(500, 0.01, 1.25), {"lr": 1, "lead": 0.625}, (2, 4)),
         (papers_morse, {"lr": 0.01}, (574, 812)),
-        (papers_morse, {"lr": 1}, (6, 8)),
+        (papers_morse, {"lr": 1}, (6, 7)),  # its first-order steps, which leave 1.08e-4, give 8
         (papers_morse, {"lr": 0.8, "lead": 0.1, "normalize": True}, (7, 10)),
     ],
 )

@@ -1,5 +1,7 @@
 """The compiled paths, held to the plain torch one."""
 
+from contextlib import nullcontext
+
 import pytest
 import torch
 from hypothesis import given
@@ -65,7 +67,7 @@ def test_threads_change_no_bit(threads, ny, nx, batch):
 
 def test_bands_follow_torch_threads(threads, monkeypatch):
     bands = []
-    monkeypatch.setattr(kernel, "follow_torch_threads", torch.get_num_threads)
+    monkeypatch.setattr(kernel, "thread_pool", nullcontext)
     monkeypatch.setattr(kernel, "_run", lambda *arguments: bands.append(arguments[-1]))
     for count, size in [(1, 256), (2, 256), (5, 256), (5, 64)]:
         threads(count)
@@ -78,8 +80,8 @@ def test_any_number_of_bands_changes_no_bit(bands):
     initial, protocol = problem(23, 10)
     nematic = ActiveNematic(initial, 2, 3)
     frames = initial.repeat(3, 1, 1, 1)
-    kernel.follow_torch_threads()
-    kernel._run(frames, protocol[:, None].numpy(), nematic.material, 1.0, 3, bands)
+    with kernel.thread_pool(bands):
+        kernel._run(frames, protocol[:, None].numpy(), nematic.material, 1.0, 3, bands)
     assert torch.equal(frames, nematic.simulate(protocol))
 
 

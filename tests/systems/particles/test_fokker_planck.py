@@ -50,14 +50,35 @@ def final_mean(cells, substeps):
     return system.mean(system.simulate([1.0]))[-1].item()
 
 
-@pytest.mark.parametrize(
-    ("runs", "order"),
-    [([(4001, 20), (4001, 40)], 1), ([(35, 100_000), (69, 100_000)], 2)],
-    ids=["time", "space"],
-)
-def test_order_of_convergence(float64, runs, order):
-    coarse, fine = (abs(final_mean(*run) - (1 - math.exp(-1))) for run in runs)
-    assert math.log2(coarse / fine) == pytest.approx(order, abs=0.05)
+def test_it_is_of_second_order_in_space(float64):
+    coarse, fine = (abs(final_mean(cells, 1000) - (1 - math.exp(-1))) for cells in (35, 69))
+    assert math.log2(coarse / fine) == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize("potential", [Harmonic(), Morse(weak=0.5), DoubleWell(1.0)], ids=str)
+def test_it_is_of_second_order_in_time_far_beyond_an_explicit_step(float64, potential):
+    def final(substeps):
+        system = FokkerPlanck(potential, (-7, 8, 2001), 4, 0.25, substeps=substeps)
+        return system.simulate([0.5, 1.0, -0.5, 0.3])[-1]
+
+    coarse, middle, fine = map(final, (64, 128, 256))
+    ratio = (coarse - middle).abs().sum() / (middle - fine).abs().sum()
+    assert math.log2(ratio) == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize("dt", [0.1, 1, 3, 10, 100])
+def test_one_long_step_relaxes_within_five_percent(dt):
+    system = FokkerPlanck(Harmonic(), GRID, 1, dt)
+    mean = system.mean(system.simulate([1.0]))[-1]
+    assert mean == pytest.approx(1 - math.exp(-dt), abs=0.05)
+
+
+@pytest.mark.parametrize(("dt", "substeps"), [(0.02, 1), (0.3, 1), (0.3, 4), (5.0, 2)])
+def test_the_inverse_response_undoes_the_very_step_that_is_simulated(float64, dt, substeps):
+    system = FokkerPlanck(Morse(weak=0.5), GRID, 8, dt, substeps=substeps)
+    protocol = torch.rand(8)
+    change = system.invert_response(system.simulate(protocol), system())
+    assert_close(change, protocol, rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize("differentiable", [False, True])

@@ -15,12 +15,26 @@ def generator(hops):
 
 @pytest.mark.parametrize("march", [hopping.march, hopping.march_banded, hopping.march_dense])
 @given(cells=st.integers(3, 20), substeps=st.integers(1, 3), free=st.floats(1e-3, 1e3))
-def test_every_path_solves_the_implicit_step(march, cells, substeps, free):
+def test_every_path_extrapolates_the_implicit_steps(march, cells, substeps, free):
     hops = hopping.hop_rates(3 * torch.randn(4, 2, cells, dtype=torch.float64), free)
     rows = [torch.randn(2, cells, dtype=torch.float64).softmax(-1)]
-    for step in (torch.eye(cells) - generator(hops)).inverse().matrix_power(substeps):
-        rows.append((step @ rows[-1][..., None])[..., 0])
+    for rates in generator(hops):
+        fine, coarse = (
+            (torch.eye(cells) - rates / n).matrix_power(-n * substeps) @ rows[-1][..., None]
+            for n in (2, 1)
+        )
+        density = (2 * fine - coarse).maximum(fine / 2)[..., 0]
+        rows.append(density / density.sum(-1, keepdim=True))
     assert_close(march(hops, rows[0], substeps), torch.stack(rows))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_paths_agree_between_the_highest_walls_and_over_many_rows(dtype):
+    highest = torch.finfo(dtype).max ** 0.5
+    energy = (highest ** torch.rand(300, 23, dtype=dtype)) * (torch.rand(300, 23) < 0.7)
+    hops, initial = hopping.hop_rates(energy, 1e3), torch.full((23,), 1 / 23, dtype=dtype)
+    for march in (hopping.march_banded, hopping.march_dense):
+        assert_close(march(hops, initial, 1), hopping.march(hops, initial, 1))
 
 
 def test_expectation_is_the_adjoint_of_the_step(float64):
@@ -55,14 +69,5 @@ def test_a_cloud_drifts_down_a_slope_at_the_speed_of_the_force(march, differenti
     cells, slope, free = torch.arange(101.0), 0.3, 0.5
     energy = (slope * cells.expand(4, -1)).requires_grad_(differentiable)
     hops = hopping.hop_rates(energy, free)
-    means = march(hops, (cells == 50).double(), 2) @ cells
+    means = march(hops, (-(((cells - 50) / 9) ** 2)).softmax(0), 2) @ cells
     assert_close(means, 50 - slope * free * 2 * torch.arange(5.0))
-
-
-def test_the_flux_is_what_a_step_moves_across_each_face(float64):
-    energy = torch.randn(9)
-    hops = hopping.hop_rates(energy, 2.0)
-    before = torch.randn(9).softmax(0)
-    after = torch.linalg.solve(torch.eye(9) - generator(hops), before)
-    assert_close(hopping.flux(hops, after), (before - after).cumsum(0)[:-1])
-    assert_close(hopping.flux(hops, (-energy).softmax(0)), torch.zeros(8))
