@@ -3,6 +3,7 @@
 import math
 import numbers
 import warnings
+from types import ModuleType
 from typing import Any, Literal, get_args
 
 import torch
@@ -40,8 +41,8 @@ class ActiveNematic(System):
         elasticity: L, the cost of gradients of Q.
         mobility: Γ, the rate at which Q follows the molecular field H.
         friction: γ, the drag of the substrate.
-        backend: "auto" runs a compiled kernel on the CPU when no gradient is wanted, and torch
-            otherwise. "torch" always runs torch. "compile" runs it through `torch.compile`.
+        backend: "auto" runs a compiled kernel on the CPU and on CUDA when no gradient is wanted,
+            and torch otherwise. "torch" always runs torch, and "compile" `torch.compile`.
 
     Example:
         >>> aligned = torch.tensor([0.4, 0.0, -0.2]).view(3, 1, 1).expand(3, 8, 16)
@@ -103,10 +104,8 @@ class ActiveNematic(System):
 
     def evolve(self, protocol: Tensor) -> Tensor:
         arguments = self.initial, protocol, self.material, self.dt, self.substeps
-        if self.backend == "auto" and _suits_kernel(protocol) and _suits_kernel(self.initial):
-            from systems.nematic import kernel  # numba takes a while to load
-
-            trajectory = kernel.evolve(*arguments)
+        if self.backend == "auto" and (kernel := _kernel_for(self.initial, protocol)):
+            trajectory: Tensor = kernel.evolve(*arguments)
         else:
             self._check_room_for_gradient(protocol)
             step = stepping.compiled_step() if self.backend == "compile" else stepping.heun_step
@@ -214,10 +213,22 @@ def _differentiated(values: Tensor) -> bool:
     return values.requires_grad and torch.is_grad_enabled()
 
 
+def _kernel_for(initial: Tensor, protocol: Tensor) -> ModuleType | None:
+    """The compiled kernel that can run this trial. Each is slow to load, so it loads on use."""
+    if not (_suits_kernel(initial) and _suits_kernel(protocol)):
+        return None
+    if initial.is_cpu:
+        from systems.nematic import kernel
+
+        return kernel
+    from systems.nematic import gpu
+
+    return gpu if initial.is_cuda and gpu.works(initial.device, initial.dtype) else None
+
+
 def _suits_kernel(values: Tensor) -> bool:
     return (
-        values.is_cpu
-        and values.dtype in (torch.float32, torch.float64)
+        values.dtype in (torch.float32, torch.float64)
         and not _differentiated(values)
         and unpack_dual(values).tangent is None
     )

@@ -1,6 +1,7 @@
 """The equations of the active nematic at one point, as plain arithmetic.
 
-A `Value` is a torch tensor in `stepping` and a vector register in `kernel`, so both run this code.
+A `Value` is a torch tensor in `stepping`, a vector register in `kernel` and a line of Triton in
+`gpu`, so all three run this code.
 A symmetric tensor is the triple (xx, xy, yy). Q and H are traceless, 3×3, and have xz = yz = 0.
 """
 
