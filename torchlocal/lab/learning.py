@@ -43,9 +43,10 @@ def learn(folder: Folder, request: Request) -> list[str]:
     with folder.locked(), writing_to(folder.path):
         run = _claim(folder, task, rule, request)
         for note in (*series.notes, *task.notes()):
-            request.tell(note)
+            if note not in series.warnings:
+                request.tell(note)
         _learn(folder, run, rule, request)
-    return task.problems(rule)
+    return [*series.warnings, *task.problems(rule)]
 
 
 def _claim(folder: Folder, task: Task, rule: BackingOff, request: Request) -> Record:

@@ -52,6 +52,11 @@ OPTIONS: dict[str, tuple[str | tuple[str, ...], Kind, str]] = {
     "corner": (("X", "Y"), FINITE, "the place of a TIFF image's first pixel, in the path's unit"),
     "angles": ("UNIT", TEXT, "of a TIFF image: radians, degrees, degrees per grey level, or none"),
     "decimal": ("MARK", MARK, "'.' or ',', where 1,234 can be read both ways"),
+    "confidence": (
+        "P",
+        NOT_NEGATIVE,
+        "a tracked point less likely than this is a gap (default: 0.6)",
+    ),
     "tau": ("T", POSITIVE, "the bead's relaxation time, in the file's time unit"),
     "smooth": ("S", NOT_NEGATIVE, "a Gaussian width against noise, in the file's time unit"),
     "bounds": (("LOW", "HIGH"), LIMIT, "limits of the protocol"),
@@ -84,8 +89,8 @@ SETTINGS: dict[str, dict[str, Any]] = {
 IMAGES = ["pixel_size", "corner", "angles"]
 # The flags that pick the data out of each system's files, named as the reader names them.
 COLUMNS = {
-    "bead": ["time", "position", "dt", "track", "array", "decimal"],
-    "defect": ["time", "x", "y", "dt", "track", "array", "decimal", *IMAGES, "frame"],
+    "bead": ["time", "position", "dt", "track", "array", "decimal", "confidence"],
+    "defect": ["time", "x", "y", "dt", "track", "array", "decimal", "confidence", *IMAGES, "frame"],
     "membrane": ["time", "dt", "array", "decimal"],
     "markov": ["time", "dt", "array", "decimal"],
 }

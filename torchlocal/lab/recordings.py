@@ -35,6 +35,7 @@ class Repeats:
     fingerprints: list[Fingerprint]
     notes: list[str]
     mean: Tensor
+    warnings: list[str]
 
     def check_new(self, measurements: list[Measurement]) -> None:
         """Refuse a file that has been used before, or that is given twice."""
@@ -60,17 +61,19 @@ def read(task: Task, sources: Sequence[Source], options: dict[str, Any]) -> Repe
     """The files or arrays `sources`, as one trial of `task`."""
     columns, paths, fingerprints, trials = _columns(task, options), [], [], []
     notes: list[str] = []
+    doubts: list[str] = []
     for source in sources:
         found = series(type(task), source, columns, like=task)
         found = dataclasses.replace(found, values=_in_order(found, task.labels.names))
         paths.append(found.source)
         fingerprints.append(Fingerprint.of(found))
         found = task.align(found)
-        notes += found.notes
+        notes += [note for note in found.notes if note not in found.warnings]
+        doubts += found.warnings
         trials.append(_as_trial(found, task, options["factor"]))
     if len(trials) > 1:
         notes.append(f"Averaged {len(trials)} repeats.")
-    return Repeats(paths, fingerprints, notes, torch.stack(trials).nanmean(0))
+    return Repeats(paths, fingerprints, notes, torch.stack(trials).nanmean(0), doubts)
 
 
 def series(

@@ -74,7 +74,7 @@ def refine(folder: Folder, sources: Sequence[Source], options: dict[str, Any]) -
         file=folder.path / run.task.protocol_file,
         unit=run.task.labels.unit,
         notes=repeats.notes,
-        warnings=problems,
+        warnings=repeats.warnings + problems,
     )
 
 

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import astuple, replace
+from dataclasses import replace
 
 import numpy as np
 
 from . import roles
 from .clock import Timeline
 from .columns import is_counter
-from .errors import InputError, listed
+from .errors import InputError, listed, quoted
+from .pace import Pace
 from .series import Series
-from .table import LARGEST, Floats, Heading, Table
+from .table import LARGEST, Floats, Table
 from .units import FRAME, unit_factor
 
 
@@ -28,14 +29,21 @@ def assemble(
         table = _without_false_units(table, columns)
     values, unit = _values(table, columns)
     rows = np.arange(len(values))
-    time_unit, is_timed = "", clock is not None or dt is not None
-    if clock is None:
+    pace = _stated_pace(table, clock, columns) if dt is None else None
+    time_unit, is_timed = "", clock is not None or dt is not None or pace is not None
+    if pace:
+        counts = rows if clock is None else table.values[:, clock]
+        line = Timeline(table, pace.start + counts * pace.step, values, rows, pace.step)
+        time_unit, step = pace.unit, f"{pace.step:g} {pace.unit}".strip()
+        line.notes.append(f"Took the step, {step}, from {quoted(pace.origin)}; --dt overrides it.")
+    elif clock is None:
         line = Timeline(
             table, np.multiply(rows, dt or 1.0, dtype=float), values, rows, float(dt or 1)
         )
-        line.notes += _closed_up(table, columns)
     else:
         line, time_unit = _timeline(table, clock, values, dt, is_path)
+    if clock is None:
+        line.notes += _closed_up(table, columns)
     line.drop_gaps()
     if is_path:
         line.leave_uneven()
@@ -49,10 +57,30 @@ def assemble(
         line.dt if is_timed else None,
         tuple(map(table.name, columns)),
         unit,
-        "" if clock is None else table.name(clock),
+        "time" if pace else "" if clock is None else table.name(clock),
         time_unit,
         (_describe(table, taken), *table.notes, *line.notes),
     )
+
+
+def counts_samples(table: Table, clock: int) -> bool:
+    """Whether the column `clock` goes up by one, and nothing says that it holds times."""
+    heading, counts = table.heading(clock), table.values[:, clock]
+    name = roles.key(heading.name)
+    is_named = bool(heading.unit) or name in roles.CLOCKS or "time" in name
+    return not is_named and counts[0] % 1 == 0 and bool((np.diff(counts) == 1).all())
+
+
+def _stated_pace(table: Table, clock: int | None, columns: list[int]) -> Pace | None:
+    """The pace that the file states for `columns`, unless it has a column of times."""
+    if clock is not None and not counts_samples(table, clock):
+        return None
+    paces = {table.heading(column).pace for column in columns[: len(table.headings)]} - {None}
+    if len({pace and pace[:3] for pace in paces}) > 1:
+        problem = "its channels were sampled at different times; save them on one clock."
+        raise InputError(table.source, problem)
+    is_own = any(heading.pace for heading in table.headings) and len(table.headings) == table.width
+    return paces.pop() if paces else None if is_own else table.pace
 
 
 def _closed_up(table: Table, columns: list[int]) -> Iterator[str]:
@@ -75,8 +103,10 @@ def _without_false_units(table: Table, columns: list[int]) -> Table:
         return table
     headings = list(table.headings)
     for column in columns:
-        name, unit, spellings = astuple(headings[column])
-        headings[column] = Heading(f"{name}({unit})" if unit else name, "", spellings)
+        name, unit = headings[column].name, headings[column].unit
+        headings[column] = replace(
+            headings[column], name=f"{name}({unit})" if unit else name, unit=""
+        )
     return replace(table, headings=tuple(headings))
 
 
@@ -105,12 +135,13 @@ def _timeline(
     """The rows in order of the column `clock`, and the unit of their times."""
     times, unit = table.numbers(clock)
     name = roles.key(table.heading(clock).name)
-    is_count = name in roles.FRAMES or (
-        dt is not None and name not in roles.TIME and is_counter(times)
-    )
+    is_counted = is_counter(times) or (table.pace and counts_samples(table, clock))
+    is_count = name in roles.FRAMES or (dt is not None and name not in roles.TIME and is_counted)
     counts_frames = unit == FRAME or (is_count and not unit)
-    line = Timeline(table, times, values, np.arange(len(times)))
-    line.order(dt, counts_frames=counts_frames, is_path=is_path)
+    line = Timeline(table, table.elapsed.get(clock, times), values, np.arange(len(times)))
+    if clock in table.elapsed:
+        line.notes.append("Counted the time from the earliest stamp, to keep all its digits.")
+    line.order(dt, counts_frames=bool(counts_frames), is_path=is_path)
     if counts_frames and dt is not None:
         line.times, line.dt = line.times * dt, line.dt and line.dt * dt
         return line, ""

@@ -24,6 +24,7 @@ def found_time(columns: Columns, needed: int, dt: float | None) -> int | None:
     """The column of times, by name or by its values, leaving `needed` columns."""
     columns.drop_index()
     clock = columns.named_time()
+    clock = columns.counter(needed) if clock is None else clock
     return columns.guessed_time(needed, dt) if clock is None else clock
 
 
@@ -68,6 +69,8 @@ def matrix_time(columns: Columns, width: int | None) -> int | None:
     if any(_completes_sum(columns, column) for column in columns.named({"t"})):
         return None
     clock = columns.named_time()
+    if clock is None and columns.table.heading(columns.table.width - 1).pace:
+        return None  # channels of an instrument
     return (
         _leading_time(columns, width) if clock is None and not columns.table.field_shape else clock
     )

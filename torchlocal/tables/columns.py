@@ -40,6 +40,7 @@ class Columns:
             found = [int(text) - 1]
         else:
             found = [] if isinstance(wanted, int) else self._spelled(text)
+        found = found[:1] if self._are_equal(found) else found
         if len(found) != 1:
             cause = f"{'several columns are' if found else 'no column is'} called {quoted(text)}"
             raise self.ambiguous(cause, flag, found or everything)
@@ -66,9 +67,36 @@ class Columns:
         """Take the one column that has one of `names`, even if it holds no numbers."""
         unused = [column for column in range(len(self.keys)) if column not in self.taken]
         found = self.named(names) or self.named(names, unused)
-        if len(found) > 1:
-            raise self.ambiguous(f"several columns could be the {flag[2:]}", flag, found)
-        return self.take(found[0]) if found else None
+        return self._one(found, f"several columns could be the {flag[2:]}", flag)
+
+    def _one(self, found: list[int], cause: str, flag: str) -> int | None:
+        """Take the one of `found` that is meant, and set aside those that say the same."""
+        if not found:
+            return None
+        units = [self.table.heading(column).unit for column in found]
+        real = [c for c, unit in zip(found, units, strict=True) if unit not in ("px", FRAME)]
+        best = real if real and all(units) else found  # seconds and µm, rather than pixels
+        if flag == "--time" and len(best) > 1 and not self._are_equal(best):
+            best = self._paired(best)
+        if len(best) > 1 and not self._are_equal(best):
+            raise self.ambiguous(cause, flag, found)
+        for column in found:
+            self.take(column)
+        return best[0]
+
+    def _are_equal(self, columns: list[int]) -> bool:
+        values, words = self.table.values, self.table.words
+        return len({self.table.heading(column).unit for column in columns}) == 1 and all(
+            np.array_equal(values[:, column], values[:, columns[0]], equal_nan=True)
+            and np.array_equal(words.get(column, ()), words.get(columns[0], ()))
+            for column in columns
+        )
+
+    def _paired(self, clocks: list[int]) -> list[int]:
+        """Where each channel follows times of its own, those of the channel that was chosen."""
+        is_alike = len({self.table.heading(clock).name for clock in clocks}) == 1
+        own = [clock for clock in clocks if clock + 1 in self.taken]
+        return own if own and is_alike and (np.diff(clocks) == 2).all() else clocks
 
     def ambiguous(self, cause: str, flag: str, columns: list[int] | None = None) -> InputError:
         """The error that lists the columns and the flag that chooses among them."""
@@ -94,9 +122,17 @@ class Columns:
         likely = [c for c in timely if is_time(units[c]) or "time" in self._words(c)]
         rising = [c for c in likely if c in self.table.words or _rises(self.table.values[:, c])]
         found = exact or rising or self.named(roles.FRAMES)
-        if len(found) > 1:
-            raise self.ambiguous("several columns could be the time", "--time", found)
-        return self.take(found[0]) if found else self.by_name("--time", roles.TIME - {"t"})
+        if found:
+            return self._one(found, "several columns could be the time", "--time")
+        return self.by_name("--time", roles.TIME - {"t"})
+
+    def counter(self, needed: int) -> int | None:
+        """Take a first column that counts the samples, if the file states their step."""
+        if self.table.pace and len(self.free) > needed and self.named(roles.COUNTER, self.free[:1]):
+            counts = self.table.values[:, self.free[0]]
+            if counts[0] % 1 == 0 and (np.diff(counts) == 1).all():
+                return self.take(self.free[0])
+        return None
 
     def _words(self, column: int) -> list[str]:
         return re.split(r"[\W_]", self.table.heading(column).name.casefold())
@@ -108,6 +144,13 @@ class Columns:
         known = self.named(roles.KNOWN)
         values = {c: self._suspect(c) for c in self.free[:50] if c not in known}
         steps = {c: step for c in values if (step := even_step(values[c]))}
+        if pace := self.table.pace:  # then a named ramp is a channel, unless it keeps that pace
+            paces = [1, pace.step, 1e3 * pace.step, 1e6 * pace.step]
+            fits = [c for c in steps if np.isclose(steps[c], paces, 0.01, 0).any()]
+            values = {
+                c: v for c, v in values.items() if c in fits or not self.table.heading(c).name
+            }
+            steps = {c: step for c, step in steps.items() if c in values}
         if dt is None:
             found = list(steps) or [c for c in values if _rises(values[c])]
             if len(found) > 1:  # a ramp that pauses or turns is no rival to a faultless clock
@@ -123,12 +166,14 @@ class Columns:
         # Clocks start at zero, and a ramp of positions beside them anywhere.
         if len(from_zero) == 1 and (from_zero[0] == found[0] or self.table.width > 2):
             found = from_zero
-        if len(found) > 1:
+        if len(found) > 1 and len(self.free) - len(found) < max(needed, 1):
             raise self.ambiguous("several columns rise like a time", "--time", found)
-        return self.take(found[0]) if found else None
+        return self._one(found, "several columns rise like a time", "--time")
 
     def _suspect(self, column: int) -> Floats:
         """The values of a column that may be the time. In a nameless one, text is a fault."""
+        if column in self.table.elapsed:
+            return self.table.elapsed[column]
         if self.table.heading(column).name:
             return np.clip(self.table.values[:, column], -LARGEST, LARGEST)
         return self.table.numbers(column)[0]

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from .errors import InputError
+from .errors import SUPPORTED, InputError
 
 _MARKS = {  # UTF-32 first: its mark begins like that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
@@ -28,7 +28,7 @@ def decode(source: str, data: bytes) -> str:
     if control := _CONTROL.search(text, 0, 4096):
         problem = (
             f"it holds the control character {control[0]!r}, so it is damaged or not text; "
-            "save the table as CSV, .xlsx, .npy, .npz or .pt."
+            f"{SUPPORTED}."
         )
         line = text.count("\n", 0, control.start()) + 1
         raise InputError(source, problem, f"line {line}")

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 from torchlocal.core.text import printable
 
+SUPPORTED = "save the table as CSV, .xlsx, .npy, .mat, HDF5 or Parquet"
+
 
 class InputError(ValueError):
     """A file that cannot be used. Its one line names the file, the place and the remedy.
@@ -20,9 +22,9 @@ class InputError(ValueError):
         return printable(f"{file}, {place}: {problem}" if place else f"{file}: {problem}")
 
 
-def quoted(text: str) -> str:
+def quoted(text: str, most: int = 40) -> str:
     """A cell or a name as it appears in a message."""
-    return f"'{printable(text[:40])}{'...' if len(text) > 40 else ''}'"
+    return f"'{printable(text[:most])}{'...' if len(text) > most else ''}'"
 
 
 def listed(items: Sequence[str], most: int = 12) -> str:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -42,8 +43,8 @@ def damage_named(source: str) -> Iterator[None]:
 
 
 @contextmanager
-def complaints(*loggers: str) -> Iterator[list[str]]:
-    """Collect what libraries log, unprinted. Some only log that they skipped or zeroed data."""
+def losses_refused(source: str, *loggers: str, pattern: str = "") -> Iterator[None]:
+    """Some libraries only log that they skipped or zeroed data, in words that match `pattern`."""
     said: list[str] = []
 
     def hear(record: logging.LogRecord) -> bool:
@@ -53,7 +54,10 @@ def complaints(*loggers: str) -> Iterator[list[str]]:
     for name in loggers:
         logging.getLogger(name).addFilter(hear)
     try:
-        yield said
+        yield
     finally:
         for name in loggers:
             logging.getLogger(name).removeFilter(hear)
+        if any(re.search(pattern, message, re.IGNORECASE) for message in said):
+            problem = "it is damaged, cut short or continued in other files; save it whole."
+            raise InputError(source, problem)

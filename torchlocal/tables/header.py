@@ -1,6 +1,7 @@
 """The names and units in the lines above the numbers."""
 
 import re
+from dataclasses import replace
 
 from . import roles
 from .cells import is_gap, is_numeric
@@ -10,6 +11,7 @@ from .table import Heading
 from .units import canonical, split_unit
 
 _SPACED_NAME = re.compile(r'"[^"]*"|[^\s(\[]*\s?[(\[][^()\[\]]*[)\]]|\S+(?: / \S+)?')
+LABELLED = re.compile(r"[#%/ ]*(columns|column names|fields|units)\s*[:=](.*)", re.IGNORECASE)
 
 
 def lines_above(
@@ -122,3 +124,27 @@ def headings_of(header: list[Row], width: int) -> tuple[Heading, ...]:
             unit = canonical(name)
         headings.append(Heading(name, unit, spellings))
     return tuple(headings)
+
+
+def with_labelled(
+    headings: tuple[Heading, ...], lines: list[str], separator: str, width: int
+) -> tuple[Heading, ...]:
+    """`headings`, completed from lines like '# columns: t x' and '# units: s m'."""
+    stated = {}
+    for match in filter(None, map(LABELLED.match, lines)):
+        text = match[2].strip()
+        ways = (_names(text, way, width) for way in (separator, SPACES))
+        cells = next((cells[:width] for cells in ways if filled(cells) == width), None)
+        if cells and not all(map(is_numeric, cells)):
+            stated[match[1].lower() == "units"] = [cell.strip() for cell in cells]
+    # A row of names that was found without its label stands.
+    is_found = any(h.name for h in headings) and not any(
+        LABELLED.match(f"{cell} ") for cell in headings[0].spellings
+    )
+    if False in stated and not (is_found and roles.count_known([h.name for h in headings])):
+        headings = headings_of([Row(0, stated[False])], width)
+    if True not in stated:
+        return headings
+    units = ["" if is_gap(cell) else _unit(cell) or cell for cell in stated[True]]
+    pairs = zip(headings or [Heading()] * width, units, strict=True)
+    return tuple(replace(heading, unit=heading.unit or unit) for heading, unit in pairs)

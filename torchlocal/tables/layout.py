@@ -9,7 +9,7 @@ from . import roles
 from .cells import Notation, decimal_mark, is_broken, is_gap, is_numeric
 from .dialect import SPACES, Row, filled
 from .errors import InputError, counted
-from .header import check_commas, header_rows, headings_of, lines_above
+from .header import check_commas, header_rows, headings_of, lines_above, with_labelled
 from .table import Heading
 
 
@@ -41,7 +41,8 @@ def find_layout(source: str, head: list[str], rows: list[Row], separator: str) -
     if header and any(map(is_numeric, header[-1].cells)):
         notes.append(f"Took the numbers in line {header[-1].line} as the names of the columns.")
     least = len(typical) if separator == SPACES else numeric[-1] + 1
-    return Layout(first, least, width, headings_of(header, width), tuple(notes))
+    headings = with_labelled(headings_of(header, width), head[: first - 1], separator, width)
+    return Layout(first, least, width, headings, tuple(notes))
 
 
 def _typical_row(source: str, rows: list[Row]) -> tuple[tuple[int, ...], list[str]]:

@@ -7,6 +7,7 @@ from .errors import InputError
 
 MOST_BYTES = 10**9
 MOST_NUMBERS = 10**8
+MOST_ARRAYS = 10**4
 MOST_TEXT_COLUMNS = 10**5
 # A workbook is parsed about twenty times more slowly than text.
 MOST_WORKBOOK_BYTES = 2 * 10**8

@@ -1,24 +1,22 @@
 """The three things that a file can hold: a trace, a path, or a matrix over time."""
 
 import math
-import os
 from dataclasses import replace
 
 import numpy as np
 
 from . import roles
-from .assembly import assemble
+from .assembly import assemble, counts_samples
 from .choices import found_plane, found_position, found_time, given_time, is_none, matrix_time
 from .columns import Column, Columns
 from .dialect import Hints
-from .errors import InputError, counted
+from .errors import InputError, counted, listed
+from .files import File
 from .load import load
 from .series import Series
 from .table import Heading, Table
-from .tracks import select_track
+from .tracks import select_track, side_by_side, signs_of_tracks, without_doubts
 from .units import split_unit
-
-File = str | os.PathLike[str]
 
 
 def read_trace(
@@ -30,17 +28,19 @@ def read_trace(
     track: str | int | None = None,
     array: str | None = None,
     decimal: str | None = None,
+    confidence: float | None = None,
 ) -> Series:
     r"""One position over time: values `(rows,)` on an even grid.
 
     Args:
-        path: Delimited text, .xlsx, .npy, .npz or .pt.
+        path: A file in any of the formats that the manual lists.
         time: A column's name, its number counted from 1, or 'none'. Found if left out.
         position: Likewise.
         dt: The step of a file without times, or the duration of one frame.
         track: The track to take from a tracker's export.
-        array: The sheet of a workbook, or the entry of an .npz or .pt file.
+        array: The sheet of a workbook, or the array, group or channel of a binary file.
         decimal: '.' or ',', where '1,234' can be read in two ways.
+        confidence: A point whose likelihood is below this is a gap. By default 0.6.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -58,8 +58,20 @@ def read_trace(
     if time is None:
         clock = found_time(columns, int(value is None), dt)
     if value is None:
+        _check_one_track(columns.table)
         value = found_position(columns)
-    series = assemble(columns.table, clock, {"position": [value]}, dt)
+    series = _of_one_track(columns, clock, {"position": [value]}, dt, confidence)
+    if (
+        dt is None
+        and not columns.table.pace
+        and clock is not None
+        and counts_samples(columns.table, clock)
+    ):
+        doubt = (
+            f"Column {columns.table.label(clock)} counts up by 1, and is taken as the time; if it "
+            "only numbers the rows, give their step with --dt S."
+        )
+        series = _warned(series, [doubt])
     return replace(series, values=series.values[:, 0])
 
 
@@ -74,6 +86,7 @@ def read_path(
     scale: float = 1.0,
     array: str | None = None,
     decimal: str | None = None,
+    confidence: float | None = None,
 ) -> Series:
     """Waypoints or a track in a plane: values `(points, 2)`, multiplied by `scale`.
 
@@ -86,8 +99,10 @@ def read_path(
     given = {flag: columns.given(flag, c) for flag, c in (("--x", x), ("--y", y)) if c is not None}
     if time is None:
         clock = found_time(columns, 2 - len(given), dt)
+    if not given:
+        _check_one_track(columns.table)
     across, up = found_plane(columns, given)
-    series = assemble(columns.table, clock, {"x": [across], "y": [up]}, dt, is_path=True)
+    series = _of_one_track(columns, clock, {"x": [across], "y": [up]}, dt, confidence)
     return series if scale == 1 else replace(series, values=series.values * scale, unit="")
 
 
@@ -127,6 +142,31 @@ def read_matrix(
     return replace(series, values=series.values.reshape(-1, *table.field_shape or [len(values)]))
 
 
+def _of_one_track(
+    columns: Columns,
+    clock: int | None,
+    chosen: dict[str, list[int]],
+    dt: float | None,
+    confidence: float | None,
+) -> Series:
+    """A trace or a path, without the points that its tracker doubts."""
+    taken = [column for (column,) in chosen.values()]
+    table = without_doubts(columns.table, taken, confidence)
+    series = assemble(table, clock, chosen, dt, is_path=len(taken) == 2)
+    unused = [c for c in range(table.width) if c not in {*columns.taken, *taken}]
+    return _warned(series, list(signs_of_tracks(table, unused, taken)))
+
+
+def _warned(series: Series, doubts: list[str]) -> Series:
+    return replace(series, notes=(*series.notes, *doubts), warnings=(*series.warnings, *doubts))
+
+
+def _check_one_track(table: Table) -> None:
+    if len(tracks := side_by_side(table)) > 1:
+        problem = f"it holds {len(tracks)} tracks; choose from {listed([*tracks])} with --track ID."
+        raise InputError(table.source, problem)
+
+
 def _check_positive(path: File, name: str, value: float | None) -> None:
     if value is not None and not 0 < value < math.inf:
         raise InputError(path, f"{name} is {value}; give a positive, finite number.")
@@ -146,7 +186,9 @@ def _upright(table: Table) -> Table:
     note = f"Read the {counted(rows, 'row')} of {len(values):,} values as columns."
     headings = tuple(Heading(*split_unit(name), (name,)) for name in names)
     lines, notes = np.arange(1, len(values) + 1), (*table.notes, note)
-    return Table(table.source, values, lines, headings, line_noun="entry", notes=notes)
+    return Table(
+        table.source, values, lines, headings, line_noun="entry", notes=notes, pace=table.pace
+    )
 
 
 def _open(table: Table, dt: float | None, track: str | int | None) -> Columns:

@@ -6,13 +6,26 @@ import unicodedata
 from .units import split_unit
 
 TIME = {"time", "t", "times", "timestamp", "elapsed", "elapsedtime", "positiont", "zeit", "temps"}
+TIME |= {"xvalue"}  # LabVIEW
 FRAMES = {"frame", "frames", "framenumber", "frameno", "frameindex", "slice", "step", "timestep"}
+FRAMES |= {"frameidx", "coords"}  # SLEAP; the corner of DeepLabCut's header
 INDEX = {"", "index", "unnamed0", "row", "sample"}
 TRACK = {"track", "trackid", "trackno", "tracknumber", "trajectory", "particle", "particleid"}
+TRACK |= {"trackindex"}
 IDENTITY = {"id", "label", "name", "cell", "object", "objectid", "defect", "bead"}
 POSITION = {"position", "pos", "bead", "beadposition", "target", "measured", "displacement"}
 X = {"x", "positionx", "xposition", "posx", "xpos", "centroidx", "xcentroid", "xm"}
 Y = {"y", "positiony", "yposition", "posy", "ypos", "centroidy", "ycentroid", "ym"}
+LIKE_TRACK = re.compile(
+    r"id|(track|traj|trajectory|tracklet)n?|molecule|individual|cell|object|defect"
+    r"|(track|traj|trajectory|tracklet|particle|molecule|individual|cell|object|defect|bead|spot)"
+    r"(id|idx|index|no|nr|num|number|label|name)"
+)
+COUNTER = {"x", "sequence", "n", "no", "nr", "point", "points", "samples"} | INDEX
+CONFIDENCE = {"likelihood", "confidence", "conf", "score"}
+TRUSTED = {"valid", "visible", "visibility", "found", "detected", "tracked"}
+DOUBTED = {"lost", "occluded", "invalid", "missing", "outlier"}
+UNIT = {"unit", "units", "unitstring"}
 CLOCKS = TIME | FRAMES
 KNOWN = CLOCKS | TRACK | POSITION | X | Y
 

@@ -20,6 +20,7 @@ class Series:
         time_name: The column that the times came from, or ''.
         time_unit: The unit of the times: '' if unknown, 'frame' for a count of frames.
         notes: Sentences for the user: the columns taken, and what was sorted, filled or skipped.
+        warnings: Those of the notes that doubt whether the file was read as it was meant.
     """
 
     source: str
@@ -31,6 +32,7 @@ class Series:
     time_name: str = ""
     time_unit: str = ""
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def step(self) -> float:
         """`dt`, for a caller that cannot do without it."""

@@ -1,5 +1,6 @@
 """The cells of a file, whatever its format, before any column is given a meaning."""
 
+import math
 import re
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from .cells import CLOCK_TIME, Notation, clock_time, is_numeric, split_quantity
 from .errors import InputError, listed, quoted
+from .pace import Pace
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -22,6 +24,15 @@ def as_words(cells: list[str]) -> Words:
     return np.array(cells, np.dtypes.StringDType())
 
 
+def loses_digits(stamps: NDArray[Any]) -> bool:
+    """Whether `stamps` lie so far from zero that a float64 blurs the steps between them."""
+    low, high = float(np.fmin.reduce(stamps)), float(np.fmax.reduce(stamps))
+    if not 1e6 < low < high < 1.1 * low or high > LARGEST:
+        return False
+    is_whole = bool((stamps % 1 == 0).all())
+    return high > 2**53 or (not is_whole and math.ulp(high) > 1e-3 * (high - low) / len(stamps))
+
+
 @dataclass(frozen=True)
 class Heading:
     """What stands above a column. `spellings` holds its cell in every header row."""
@@ -29,6 +40,7 @@ class Heading:
     name: str = ""
     unit: str = ""
     spellings: tuple[str, ...] = ()
+    pace: Pace | None = None  # where channels have one each
 
 
 _NAMELESS = Heading()
@@ -47,6 +59,8 @@ class Table:
     line_noun: str = "line"
     field_shape: tuple[int, ...] = ()  # of an array of 3 or more axes, flat in the last columns
     notes: tuple[str, ...] = ()
+    pace: Pace | None = None
+    elapsed: dict[int, Floats] = field(default_factory=dict)  # where `values` lose digits
 
     @property
     def width(self) -> int:
@@ -83,7 +97,17 @@ class Table:
 
     def take(self, rows: NDArray[np.bool_]) -> Self:
         words = {column: cells[rows] for column, cells in self.words.items()}
-        return replace(self, values=self.values[rows], lines=self.lines[rows], words=words)
+        elapsed = {column: stamps[rows] for column, stamps in self.elapsed.items()}
+        values, lines = self.values[rows], self.lines[rows]
+        return replace(self, values=values, lines=lines, words=words, elapsed=elapsed)
+
+    def without(self, columns: list[int]) -> Self:
+        """The table with `columns` emptied, so that the others keep their numbers."""
+        values = self.values.copy()
+        values[:, columns] = np.nan
+        headings = tuple(_NAMELESS if c in columns else h for c, h in enumerate(self.headings))
+        words = {column: cells for column, cells in self.words.items() if column not in columns}
+        return replace(self, values=values, headings=headings, words=words)
 
     def word_rows(self, column: int) -> Indices:
         """The rows in which `column` holds something else than a bare number or a gap."""

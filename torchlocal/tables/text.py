@@ -4,21 +4,38 @@ import csv
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
 
 from . import limits
 from .cells import Notation, is_broken, is_gap, is_numeric
-from .dialect import COMMENT, SPACES, Hints, Row, filled, find_notation, find_separator, split
+from .dialect import (
+    COMMENT,
+    SPACES,
+    Hints,
+    Row,
+    filled,
+    find_notation,
+    find_separator,
+    split,
+    split_line,
+)
 from .errors import InputError, counted, quoted
+from .header import LABELLED, headings_of
 from .layout import Layout, find_layout
-from .table import Floats, Indices, Table, Words, as_words
+from .pace import pace_of, settings_in
+from .table import Floats, Indices, Table, Words, as_words, loses_digits
 
 _HEAD_LINES = 2000
 _HEAD_CHARACTERS = 500_000
 _BLOCK_CHARACTERS = 2**16  # small, so that one odd cell slows down few rows
+_SIDE_ROWS = 40
+_REMARK = re.compile(r"\n([#%].*)")
+_NEW_TRACK = re.compile(r"[#% ]*(track|trajectory|particle)[ _]?(id|no)?[ .:=#]*\d+\s*$", re.I)
+_ROW = re.compile(r"\n *[-+.]?\d")
 
 
 class _Block(NamedTuple):
@@ -27,25 +44,86 @@ class _Block(NamedTuple):
     words: dict[int, Words]
 
 
-def read_text(source: str, text: str, hints: Hints, separator: str | None = None) -> Table:
-    """The table in `text`, whose dialect and header are found from its first lines."""
+def read_text(
+    source: str,
+    text: str,
+    hints: Hints,
+    separator: str | None = None,
+    names: list[str] | None = None,
+    first: int = 1,
+) -> Table:
+    """The table in `text`, whose dialect and header are found from its first lines.
+
+    A caller that knows the header gives the `names`, and the line of the `first` row.
+    """
     head = _head(text)
-    if _is_quoted_whole(head):
+    if not names and _is_quoted_whole(head):
         return read_text(source, text.replace('"', ""), hints, separator)
     marks = max(sum(map(line.count, "\t;,|")) or len(line.split(None, 10**6)) for line in head)
     limits.check_size(source, marks, limits.MOST_TEXT_COLUMNS, "columns", "save it as .npy")
     separator = separator or find_separator(source, head, hints)
     rows = [row for row in split(source, head, 1, separator) if filled(row.cells)]
-    layout = find_layout(source, head, rows, separator)
-    body = text[sum(len(line) + 1 for line in head[: layout.first - 1]) :]
+    if names:
+        layout = Layout(first, len(names), len(names), headings_of([Row(0, names)], len(names)), ())
+    else:
+        layout = find_layout(source, head, rows, separator)
+    *above, body = text.split("\n", layout.first - 1)
+    _check_one_table(source, above, body)
     limits.check_size(source, body.count("\n") * layout.width, limits.MOST_NUMBERS, "cells")
-    rows = [row for row in rows if row.line >= layout.first]
+    rows = [row for row in rows if row.line >= layout.first] or [Row(layout.first, [])]
     notation, doubts = find_notation(source, body, rows, separator, hints)
 
     parser = _Parser(source, separator, notation, layout)
     values, lines, words = _join([parser.block(*block) for block in _blocks(body, layout.first)])
     notes = (*layout.notes, *doubts, *parser.notes())
-    return Table(source, values, lines, layout.headings, words, notation, notes=notes)
+    table = Table(source, values, lines, layout.headings, words, notation, notes=notes)
+    if not len(values):
+        raise InputError(source, "it holds no rows of numbers; give a table with one row a time.")
+    pace = pace_of(settings_in(above, separator))
+    elapsed = _elapsed(table, text, separator)
+    return _without_side_notes(replace(table, pace=pace, elapsed=elapsed))
+
+
+def _check_one_table(source: str, above: list[str], body: str) -> None:
+    """Refuse a comment among the rows that begins another track, or names other columns."""
+    stated = {line.strip() for line in above}
+    for match in _REMARK.finditer(body) if "#" in body or "%" in body else ():
+        remark = match[1].strip()
+        is_other = LABELLED.match(remark) and remark not in stated
+        if (is_other or _NEW_TRACK.match(remark)) and _ROW.search(body, match.end()):
+            line = len(above) + body.count("\n", 0, match.end()) + 1
+            problem = f"{quoted(remark)} begins another track or table; keep one in a file."
+            raise InputError(source, problem, f"line {line}")
+
+
+def _elapsed(table: Table, text: str, separator: str) -> dict[int, Floats]:
+    """Time stamps with more digits than a float holds, counted from the earliest."""
+    large = np.flatnonzero(table.values[len(table.values) // 2, :50] > 1e6).tolist()
+    columns = [c for c in large if c not in table.words and loses_digits(table.values[:, c])]
+    lines, elapsed = text.split("\n") if columns else [], {}
+    for column in columns:
+        rows = np.flatnonzero(~np.isnan(table.values[:, column]))
+        cells = (split_line(lines[line - 1], separator)[column] for line in table.lines[rows])
+        with suppress(ArithmeticError, IndexError):  # grouped digits stay as they were read
+            stamps = [Decimal(cell.replace(table.notation.mark, ".")) for cell in cells]
+            earliest, elapsed[column] = min(stamps), np.full(len(table.values), np.nan)
+            elapsed[column][rows] = [float(stamp - earliest) for stamp in stamps]
+    return elapsed
+
+
+def _without_side_notes(table: Table) -> Table:
+    """Oscilloscopes list their settings beside the first rows: a name, a value and its unit."""
+    aside = []
+    for column in sorted(table.words) if not table.headings else ():
+        rows, block = table.word_rows(column), table.values[:, column : column + 3]
+        is_brief = 1 < len(rows) < len(block) and rows[0] == 0 and rows[-1] < _SIDE_ROWS
+        if is_brief and np.isnan(block[:, 0]).all():
+            ends = np.isnan(block[rows[-1] + 1 :]).all(axis=0) & (rows[-1] + 1 < len(block))
+            aside += [column + n for n in range(len(ends)) if ends[: n + 1].all()]
+    if len(aside) < 2:
+        return table
+    note = "Skipped the settings beside the table."
+    return replace(table.without(aside), notes=(*table.notes, note))
 
 
 def _head(text: str) -> list[str]:

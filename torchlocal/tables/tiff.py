@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 
 from . import limits
 from .errors import InputError
-from .files import File, complaints, damage_named, opened
+from .files import File, damage_named, losses_refused, opened
 from .units import canonical, unit_factor
 
 MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _SOFTWARE = "torchlocal"
 _CENTIMETRE = 3  # a resolution in inches is a printer's, and says nothing of the sample
-_LOST = re.compile("missing|failed to r|invalid (page )?offset|corrupt|truncat", re.IGNORECASE)
+_LOST = "missing|failed to r|invalid (page )?offset|corrupt|truncat"
 
 
 @dataclass(frozen=True)
@@ -54,13 +54,10 @@ def stack_in(source: str, file: IO[bytes], channel: str | None) -> Stack:
     import tifffile
 
     # An OME file may name others that hold more frames; those are not opened.
-    with complaints("tifffile") as said, tifffile.TiffFile(file, _multifile=False) as tiff:
+    whole = losses_refused(source, "tifffile", pattern=_LOST)
+    with whole, tifffile.TiffFile(file, _multifile=False) as tiff:
         frames, axes = _pixels(source, tiff)
-        stack = Stack(source, _grey(source, frames, axes, channel), **_calibration(source, tiff))
-    if any(map(_LOST.search, said)):
-        problem = "it is cut short, or some frames lie in other files; save it as one whole stack."
-        raise InputError(source, problem)
-    return stack
+        return Stack(source, _grey(source, frames, axes, channel), **_calibration(source, tiff))
 
 
 def _pixels(source: str, tiff: Any) -> tuple[NDArray[Any], str]:

@@ -1,7 +1,6 @@
 """Read a sheet of an Excel workbook as the tab-separated text that Excel would export."""
 
 import datetime
-import warnings
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
@@ -22,12 +21,10 @@ def read_workbook(source: str, file: IO[bytes], hints: Hints) -> Table:
     """The table on the sheet `hints.array`, or on the only sheet that holds numbers."""
     import openpyxl  # slow to import, and seldom needed
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # about styles and extensions that it drops
-        with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-            sheet = _choose(source, book.worksheets, hints.array)
-            notes = (f"Read the sheet {quoted(sheet.title)}.",) * (len(book.worksheets) > 1)
-            text = _export(source, sheet)
+    with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
+        sheet = _choose(source, book.worksheets, hints.array)
+        notes = (f"Read the sheet {quoted(sheet.title)}.",) * (len(book.worksheets) > 1)
+        text = _export(source, sheet)
     # CSV that was opened with the wrong separator sits whole in the first column.
     table = read_text(source, text, hints, "\t" if "\t" in text else None)
     return replace(table, line_noun="row", notes=notes + table.notes)
