@@ -8,12 +8,14 @@ import numpy as np
 
 from . import roles
 from .clock import Timeline
-from .columns import is_counter
+from .columns import goes_up_by_one, is_counter
 from .errors import InputError, listed, quoted
 from .pace import Pace
 from .series import Series
 from .table import LARGEST, Floats, Table
 from .units import FRAME, unit_factor
+
+_SOLVER_STEPS = {"dt", "deltat", "timestep"}  # a simulation may print whole times beneath these
 
 
 def assemble(
@@ -29,7 +31,7 @@ def assemble(
         table = _without_false_units(table, columns)
     values, unit = _values(table, columns)
     rows = np.arange(len(values))
-    pace = _stated_pace(table, clock, columns) if dt is None else None
+    pace = _stated_pace(table, clock, columns, is_path) if dt is None else None
     time_unit, is_timed = "", clock is not None or dt is not None or pace is not None
     if pace:
         counts = rows if clock is None else table.values[:, clock]
@@ -68,12 +70,21 @@ def counts_samples(table: Table, clock: int) -> bool:
     heading, counts = table.heading(clock), table.values[:, clock]
     name = roles.key(heading.name)
     is_named = bool(heading.unit) or name in roles.CLOCKS or "time" in name
-    return not is_named and counts[0] % 1 == 0 and bool((np.diff(counts) == 1).all())
+    return not is_named and goes_up_by_one(counts)
 
 
-def _stated_pace(table: Table, clock: int | None, columns: list[int]) -> Pace | None:
+def _stated_pace(table: Table, clock: int | None, columns: list[int], is_path: bool) -> Pace | None:
     """The pace that the file states for `columns`, unless it has a column of times."""
+    if (
+        clock is None
+        and is_path
+        and table.line_noun == "line"
+        and not table.heading(columns[0]).pace
+    ):
+        return None  # the rows may be waypoints
     if clock is not None and not counts_samples(table, clock):
+        return None
+    if clock is not None and table.pace and roles.key(table.pace.origin) in _SOLVER_STEPS:
         return None
     paces = {table.heading(column).pace for column in columns[: len(table.headings)]} - {None}
     if len({pace and pace[:3] for pace in paces}) > 1:

@@ -69,6 +69,7 @@ def matrix_time(columns: Columns, width: int | None) -> int | None:
     if any(_completes_sum(columns, column) for column in columns.named({"t"})):
         return None
     clock = columns.named_time()
+    clock = columns.counter(1) if clock is None else clock
     if clock is None and columns.table.heading(columns.table.width - 1).pace:
         return None  # channels of an instrument
     return (

@@ -129,9 +129,7 @@ class Columns:
     def counter(self, needed: int) -> int | None:
         """Take a first column that counts the samples, if the file states their step."""
         if self.table.pace and len(self.free) > needed and self.named(roles.COUNTER, self.free[:1]):
-            counts = self.table.values[:, self.free[0]]
-            if counts[0] % 1 == 0 and (np.diff(counts) == 1).all():
-                return self.take(self.free[0])
+            return self.take(self.free[0]) if goes_up_by_one(self._suspect(self.free[0])) else None
         return None
 
     def _words(self, column: int) -> list[str]:
@@ -196,6 +194,11 @@ def even_step(values: Floats) -> float | None:
     return usual if np.mean(np.abs(steps - usual) < 0.1 * usual) >= 0.8 else None
 
 
+def goes_up_by_one(values: Floats) -> bool:
+    """Whether `values` are whole numbers in a row."""
+    return float(values[0]).is_integer() and bool((values[1:] == values[:-1] + 1).all())
+
+
 def is_counter(values: Floats) -> bool:
     """Whether `values` count rows from 0 or 1."""
-    return values[0] in (0, 1) and bool((values[1:] == values[:-1] + 1).all())
+    return values[0] in (0, 1) and goes_up_by_one(values)

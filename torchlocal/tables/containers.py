@@ -1,7 +1,5 @@
-"""The arrays of MATLAB, TDMS and Parquet files. Each library is imported when its format is met."""
+"""The arrays of TDMS, Parquet and TIFF files. Each library is imported when its format is met."""
 
-import struct
-import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
@@ -11,57 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import limits
-from .catalogue import Catalogue, Entry, Key
+from .catalogue import Catalogue, Entry
 from .errors import InputError
 from .files import losses_refused
 from .tiff import stack_in
-
-_MAT_HEADER, _MAT_COMPRESSED = 128, 15
 
 
 def open_hdf5(source: str, file: IO[bytes]) -> AbstractContextManager[Catalogue]:
     from . import hdf5
 
     return hdf5.open_hdf5(source, file)
-
-
-@contextmanager
-def open_mat(source: str, file: IO[bytes]) -> Iterator[Catalogue]:
-    """The variables of a file of version 5 to 7, and the arrays in their structs and cells."""
-    from scipy.io import loadmat, whosmat
-
-    limits.check_size(source, sum(_unpacked_sizes(file)), limits.MOST_BYTES, "bytes unpacked")
-    for _, shape, _ in whosmat(file):
-        limits.check_array(source, shape)
-    catalogue = dict(_flattened((), loadmat(file, simplify_cells=True)))
-    if not any(entry.size > 1 for entry in catalogue.values()):
-        problem = "it holds no array of numbers; save a table or an object as plain arrays."
-        raise InputError(source, problem)
-    yield catalogue
-
-
-def _unpacked_sizes(file: IO[bytes]) -> Iterator[int]:
-    """The size of each variable, as its first bytes state it. SciPy would unpack all first."""
-    tag = struct.Struct("<II" if file.read(_MAT_HEADER).endswith(b"IM") else ">II")
-    while head := file.read(tag.size):
-        kind, size = tag.unpack(head)
-        end = file.tell() + size
-        if kind == _MAT_COMPRESSED:
-            _, size = tag.unpack(zlib.decompressobj().decompress(file.read(4096), tag.size))
-        yield size
-        file.seek(end)
-    file.seek(0)
-
-
-def _flattened(key: Key, value: Any) -> Iterator[tuple[Key, Entry]]:
-    if isinstance(value, dict):
-        for name, item in value.items():
-            yield from () if name.startswith("__") else _flattened((*key, name), item)
-    elif isinstance(value, list) or (type(value) is np.ndarray and value.dtype == object):
-        for number, item in enumerate(value, 1):
-            yield from _flattened((*key, str(number)), item)
-    elif np.asarray(value).dtype.kind in "fiubc":
-        yield key, Entry.of(np.asarray(value))
 
 
 @contextmanager

@@ -36,7 +36,8 @@ def find_grid(times: Floats) -> Grid | None:
         return whole
     # The mean of the ordinary steps averages their rounding away; the median does not.
     usual = np.quantile(steps, 0.5 if len(times) >= 10 else 0, method="lower")
-    skips = np.rint(steps / steps[np.abs(steps - usual) <= 0.5 * usual].mean())
+    with np.errstate(over="ignore"):
+        skips = np.rint(steps / steps[np.abs(steps - usual) <= 0.5 * usual].mean())
     gapped = (
         fit(times, np.append(0, skips.cumsum()))
         if 1 <= skips.min() <= skips.max() < 1e12

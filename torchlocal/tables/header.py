@@ -118,6 +118,7 @@ def headings_of(header: list[Row], width: int) -> tuple[Heading, ...]:
         name, unit = split_unit(names[column])
         for row in unit_rows:
             below = _unit(row[column])
+            unit = below if below and canonical(below) and not canonical(unit) else unit  # X(CH1)
             unit = unit or (row[column] if below is None else below)
         spellings = tuple(row[column] for row in name_rows)
         if not unit and len(name) > 1:  # 'seconds', but not the state 'S'

@@ -9,7 +9,7 @@ from gzip import GzipFile
 from typing import IO
 from zipfile import ZipFile
 
-from . import containers, labview, limits, tiff
+from . import containers, labview, limits, matlab, tiff
 from .arrays import read_npy, read_npz, read_pt
 from .catalogue import Catalogue, tabulate
 from .decoding import decode
@@ -28,7 +28,7 @@ _FOREIGN = {
     b"\x80\x05\x95": "a pickle, which is never loaded because it can run code",
 }
 _CONTAINERS: dict[bytes, Callable[[str, IO[bytes]], AbstractContextManager[Catalogue]]] = {
-    b"MATLAB 5.0 MAT": containers.open_mat,
+    b"MATLAB 5.0 MAT": matlab.open_mat,
     b"TDSm": containers.open_tdms,
     b"PAR1\x15": containers.open_parquet,
 } | dict.fromkeys(tiff.MAGIC, containers.open_tiff)

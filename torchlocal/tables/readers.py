@@ -61,12 +61,8 @@ def read_trace(
         _check_one_track(columns.table)
         value = found_position(columns)
     series = _of_one_track(columns, clock, {"position": [value]}, dt, confidence)
-    if (
-        dt is None
-        and not columns.table.pace
-        and clock is not None
-        and counts_samples(columns.table, clock)
-    ):
+    is_unsure = dt is None and series.dt == 1 and not series.time_unit
+    if is_unsure and clock is not None and counts_samples(columns.table, clock):
         doubt = (
             f"Column {columns.table.label(clock)} counts up by 1, and is taken as the time; if it "
             "only numbers the rows, give their step with --dt S."

@@ -25,6 +25,7 @@ COUNTER = {"x", "sequence", "n", "no", "nr", "point", "points", "samples"} | IND
 CONFIDENCE = {"likelihood", "confidence", "conf", "score"}
 TRUSTED = {"valid", "visible", "visibility", "found", "detected", "tracked"}
 DOUBTED = {"lost", "occluded", "invalid", "missing", "outlier"}
+JUDGED = {"is", "instance", "detection", "tracking", "track", "tracker", "point", "spot", "bead"}
 UNIT = {"unit", "units", "unitstring"}
 CLOCKS = TIME | FRAMES
 KNOWN = CLOCKS | TRACK | POSITION | X | Y

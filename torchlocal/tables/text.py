@@ -112,7 +112,9 @@ def _elapsed(table: Table, text: str, separator: str) -> dict[int, Floats]:
 
 
 def _without_side_notes(table: Table) -> Table:
-    """Oscilloscopes list their settings beside the first rows: a name, a value and its unit."""
+    """Oscilloscopes list their settings beside the names, or in columns beside the first rows."""
+    if table.pace and [h.name for h in table.headings[-2:]] == ["Start", "Increment"]:
+        return table.without([table.width - 2, table.width - 1])
     aside = []
     for column in sorted(table.words) if not table.headings else ():
         rows, block = table.word_rows(column), table.values[:, column : column + 3]

@@ -33,7 +33,10 @@ def select_track(table: Table, track: str | int | None) -> tuple[Table, int | No
     if label == "all" and label not in labels:
         return table, column, [f"Joined the {len(labels)} tracks of column {table.label(column)}."]
     if label is None and len(labels) > 1:
-        problem = f"it holds {len(labels)} tracks; choose from {listed(labels)} with --track ID."
+        problem = (
+            f"it holds {len(labels)} tracks; choose from {listed(labels)} with --track ID, "
+            "or give --track all if they are parts of one."
+        )
         raise InputError(table.source, problem, f"column {table.label(column)}")
     label = labels[0] if label is None else label
     number = table.notation.number(label)
@@ -169,6 +172,8 @@ def _verdict(table: Table, column: int) -> Floats | None:
 
 def _judges(table: Table, verdict: int, column: int, verdicts: dict[int, Floats]) -> bool:
     """Whether `verdict` is about `column`. Of several alike, that is the next to its right."""
-    word = _parts(table.headings[verdict])[1]
-    alike = [c for c in verdicts if _parts(table.headings[c])[1] == word]
+    owner, word = _parts(table.headings[verdict])
+    if owner:  # 'nose.score' judges 'nose.x', and 'z score' nothing
+        return owner in roles.JUDGED | {*_parts(table.heading(column))}
+    alike = [c for c in verdicts if _parts(table.headings[c]) == ("", word)]
     return len(alike) == 1 or verdict == next((c for c in alike if c > column), None)

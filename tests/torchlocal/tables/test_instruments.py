@@ -49,6 +49,7 @@ EXPORTS = {
     "start and increment": "X,CH1,Start,Increment,\nSequence,Volt,-5e-1,2.5e-1,\n"
     + rows("{n},{x},"),
     "a count that starts late": "X,CH1,Start,Increment\nSequence,Volt,-3,0.25\n" + rows("1{n},{x}"),
+    "times beside each channel": "X(CH1),CH1\nSecond,Volt\n" + rows("{t},{x}"),
     "a row of units": "x-axis,1\nsecond,Volt\n" + rows("{t},{x}"),
     "labelled comments": '# columns: v seriesTime\n# fancyNames: "A b" "C"\n# units: m s\n#\n'
     + rows("{x} {t}"),
@@ -64,6 +65,12 @@ EXPORTS = {
 def test_an_export_needs_no_flags(saved, form, pack):
     trace = read_trace(saved(pack(EXPORTS[form].encode())))
     assert (trace.values.tolist(), trace.times.tolist()) == (VALUES, TIMES)
+
+
+def test_an_oscilloscopes_channels_are_a_matrix(saved):
+    header = "X,CH1,CH2,Start,Increment,\nSequence,Volt,Volt,-0.5,0.25\n"
+    matrix = read_matrix(saved(header + rows("{n},{x},{ramp},")))
+    assert (matrix.names, matrix.times.tolist()) == (("CH1", "CH2"), TIMES)
 
 
 @pytest.mark.parametrize("columns", ["No", "One", "Multi"])
@@ -182,5 +189,16 @@ def test_a_point_that_the_tracker_doubts_is_a_gap(saved, name, good, bad):
     assert trace.values.tolist() == [1, 2, 3] and "unreliable (first at line 3)" in trace.notes[1]
 
 
-def test_a_score_on_another_scale_is_no_verdict(saved):
-    assert read_trace(saved("t,x,score\n0,1,30\n1,9,0.1\n2,3,8\n")).values.tolist() == [1, 9, 3]
+@pytest.mark.parametrize(
+    ("name", "usual"), [("score", 30), ("z score", 1), ("95% confidence", 0.2)]
+)
+def test_other_scores_are_no_verdict(saved, name, usual):
+    path = saved(f"t,x,{name}\n0,1,{usual}\n1,9,0.1\n2,3,{usual}\n")
+    assert read_trace(path).values.tolist() == [1, 9, 3]
+
+
+def test_a_stated_step_leaves_waypoints_and_a_solvers_times_alone(saved):
+    assert read_path(saved("Frame rate,100\n0,0.5\n4,1.5\n2,7.5\n")).times is None
+    trace = read_trace(saved("# dt = 0.01\n" + rows("{n} {x}")))
+    assert trace.dt == 1 and "--dt" in trace.warnings[0]
+    assert read_trace(saved("# sample rate = 100\n" + rows("{n} {x}"))).dt == 0.01

@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
+from tests.torchlocal.tables.test_containers import SAVERS, as_bytes
 from tests.torchlocal.tables.test_instruments import EXPORTS, lvm, two_tracks
 from tests.torchlocal.tables.test_text import WITH_UNITS, WITHOUT_UNITS
 from torchlocal.tables import InputError, read_matrix, read_path, read_trace
@@ -61,3 +62,13 @@ def check(path, seed):
 def test_mutated_text(tmp_path):
     for seed in range(500):
         check(tmp_path / "mutated.txt", seed)
+
+
+@pytest.mark.parametrize("kind", ["mat", "mat struct", "hdf5 compound", "tdms waveform", "parquet"])
+def test_mutated_bytes(saved, kind):
+    whole, rng = as_bytes(SAVERS[kind]), random.Random(0)
+    for _ in range(100):
+        content = bytearray(whole)
+        content[rng.randrange(len(whole))] = rng.choice([0, 8, 127, 255])
+        with suppress(InputError):
+            assert np.isfinite(read_trace(saved(bytes(content))).values).all()
