@@ -46,7 +46,7 @@ def _flattened(key: Key, value: Any) -> Iterator[tuple[Key, Entry]]:
 
 def _check(source: str, data: memoryview) -> None:
     """SciPy unpacks variables of any size, and a damaged one can crash the interpreter."""
-    order, total = "<" if data[_HEADER - 2 : _HEADER] == b"IM" else ">", 0
+    order, total = "<" if bytes(data[_HEADER - 2 : _HEADER]) == b"IM" else ">", 0
     for kind, content in _elements(data[_HEADER:], order):
         size = len(content)
         if kind == _COMPRESSED:

@@ -101,11 +101,13 @@ def _elapsed(table: Table, text: str, separator: str) -> dict[int, Floats]:
     large = np.flatnonzero(table.values[len(table.values) // 2, :50] > 1e6).tolist()
     columns = [c for c in large if c not in table.words and loses_digits(table.values[:, c])]
     lines, elapsed = text.split("\n") if columns else [], {}
+    mark = table.notation.mark
+    grouping = re.compile(rf"[^\deE{mark}+-]")
     for column in columns:
         rows = np.flatnonzero(~np.isnan(table.values[:, column]))
         cells = (split_line(lines[line - 1], separator)[column] for line in table.lines[rows])
-        with suppress(ArithmeticError, IndexError):  # grouped digits stay as they were read
-            stamps = [Decimal(cell.replace(table.notation.mark, ".")) for cell in cells]
+        with suppress(ArithmeticError, IndexError):
+            stamps = [Decimal(grouping.sub("", cell).replace(mark, ".")) for cell in cells]
             earliest, elapsed[column] = min(stamps), np.full(len(table.values), np.nan)
             elapsed[column][rows] = [float(stamp - earliest) for stamp in stamps]
     return elapsed

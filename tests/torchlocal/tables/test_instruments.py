@@ -128,6 +128,7 @@ def test_row_numbers_as_times_give_a_warning(saved):
     ("stamp", "dt"),
     [
         (lambda n: 1709294400123456789 + 12801 * n, 12801),
+        (lambda n: f"{1709294400123456789 + 12801 * n:_}".replace("_", " "), 12801),
         (lambda n: 638448912001234567 + 1000 * n, 1000),
         (lambda n: f"1709294400,{12800 * n:09}", 1.28e-5),
     ],

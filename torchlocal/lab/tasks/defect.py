@@ -62,10 +62,11 @@ class DefectTask(Task):
         if camera and frame is None:
             flag = next(iter(camera)).replace("_", "-")
             raise InputError(path, f"--{flag} is for a TIFF image, and this is none; leave it out.")
+        channel = given.pop("array") if frame and given.get("array", "").isdigit() else None
         series = tables.read_path(path, **given)
         if frame is None:
             return series
-        director = microscope.first_frame(frame, series.unit, camera)
+        director = microscope.first_frame(frame, series.unit, camera, channel)
         series = replace(series, notes=series.notes + director.notes)
         return Scene(**vars(series), director=director)
 

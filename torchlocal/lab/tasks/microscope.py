@@ -72,9 +72,9 @@ class Director:
         return director_field(torch.atan2(sin, cos) / 2).float()
 
 
-def first_frame(path: str, unit: str, camera: dict[str, Any]) -> Director:
+def first_frame(path: str, unit: str, camera: dict[str, Any], channel: str | None) -> Director:
     """The director in the first image of the file `path`. `camera` holds the user's flags."""
-    stack = read_stack(path)
+    stack = read_stack(path, channel)
     pixel, corner = _geometry(stack, unit, camera)
     return _director(replace(stack, frames=stack.frames[:1]), pixel, corner, camera.get("angles"))
 
