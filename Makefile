@@ -2,13 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint figures benchmarks
+.PHONY: demo test test-pretend lint figures benchmarks
 
 demo: $(READY)
 	$(BIN)/torchlocal demo
 
 test: $(READY)
 	$(BIN)/pytest -q -n 2
+
+# The suites that every rule shares, again on the pretend accelerator.
+test-pretend: $(READY)
+	$(BIN)/pytest -q -n 2 --pretend $(addprefix tests/torchlocal/test_,contract.py checkpoint.py monitor.py)
 
 lint: $(READY)
 	$(BIN)/ruff check .

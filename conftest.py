@@ -7,6 +7,22 @@ settings.load_profile("seeded")
 torch.set_num_threads(1)  # the suite runs one process on each core
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--pretend",
+        action="store_true",
+        help="put the shared cases on a pretend accelerator that has no float64",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--pretend"):
+        from experiments.benchmarks import _pretend
+
+        _pretend.install()
+        _pretend.machine.float64 = False
+
+
 @pytest.fixture(autouse=True)
 def seed():
     torch.manual_seed(0)

@@ -6,9 +6,10 @@ import reprlib
 from typing import Any
 
 import numpy as np
-import psutil
 import torch
 from torch import Tensor
+
+from systems import _devices
 
 
 def count(name: str, value: Any) -> int:
@@ -77,12 +78,16 @@ def first_bad_row(values: Tensor) -> int | None:
     return int(bad[0, 0]) if len(bad) else None
 
 
-def fits_in_memory(what: str, values: float, remedy: str) -> None:
-    """Refuse, before it is allocated, a run that holds `values` numbers of the default dtype."""
-    needed = values * torch.get_default_dtype().itemsize
-    total = psutil.virtual_memory().total
+def fits_in_memory(what: str, values: float, remedy: str, like: Tensor | None = None) -> None:
+    """Refuse, before it is allocated, a run that holds `values` numbers.
+
+    They have the dtype and device of `like`, or else torch's defaults.
+    """
+    like = torch.empty(0) if like is None else like
+    needed, total = values * like.element_size(), _devices.memory(like.device)
     if needed > total:
+        owner = "this machine" if like.is_cpu else like.device
         raise ValueError(
-            f"{what} needs about {needed / 2**30:,.1f} GiB of memory and this machine has "
+            f"{what} needs about {needed / 2**30:,.1f} GiB of memory and {owner} has "
             f"{total / 2**30:,.1f} GiB; {remedy}."
         )

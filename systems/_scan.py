@@ -7,7 +7,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from systems._devices import with_float64
+
+LARGEST = 2**24  # values in a scan; beyond, memory costs more than the launches that it saves
 BLOCK = 32  # rows that `decay_scan` advances with one matrix product
+
+
+def beats_loop(like: Tensor, values: int) -> bool:
+    """Whether a `matrix_scan` over so many `values` should replace a loop on the device of `like`.
+
+    It does more arithmetic in far fewer launches. It needs float64, as the gain of a short step
+    rounds to nearly 1.
+    """
+    return not like.is_cpu and values <= LARGEST and with_float64(like.device) == like.device
 
 
 def decay_scan(rate: Tensor, drive: Tensor, initial: Tensor) -> Tensor:

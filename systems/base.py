@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from systems import _checks
+from systems._devices import full_precision
 
 # Training holds this many arrays the size of a protocol or a trajectory: the target, the trial,
 # the update, the best protocol so far and their temporaries.
@@ -50,12 +51,7 @@ class System(nn.Module):
         self.dt = _checks.positive("dt", dt)
         self.state_shape = tuple(state_shape)
         self.batch_shape = tuple(batch_shape)
-        row = math.prod(batch_shape) * (math.prod(control_shape) + math.prod(state_shape))
-        _checks.fits_in_memory(
-            f"A run of {self.steps:,} steps with {row:,} values in each",
-            WORKING_COPIES * self.steps * row,
-            "use fewer steps, a smaller system or a smaller batch",
-        )
+        self._check_room(math.prod(batch_shape) * math.prod(control_shape))
         self.protocol = nn.Parameter(torch.zeros(self.steps, *batch_shape, *control_shape))
         self.register_buffer("trajectory", None, persistent=False)
 
@@ -68,8 +64,11 @@ class System(nn.Module):
         """The equations of motion: `(steps, ...)` to `(steps + 1, ...)`, with no checks."""
         raise NotImplementedError(f"{type(self).__name__} does not define evolve(protocol).")
 
+    @full_precision
     def simulate(self, protocol: Any) -> Tensor:
         """The trajectory `(steps + 1, ...)` under `protocol`. Stores nothing."""
+        if not self.protocol.is_cpu:  # it may have been built where there is more room
+            self._check_room(self.protocol[0].numel(), self.protocol)
         trajectory = self.evolve(self.as_protocol(protocol))
         row = _checks.first_bad_row(trajectory)
         if row is not None:
@@ -119,6 +118,15 @@ class System(nn.Module):
                 f"and each row has shape {expected[1:]}."
             )
         return rows
+
+    def _check_room(self, controls: int, like: Tensor | None = None) -> None:
+        row = controls + math.prod(self.batch_shape) * math.prod(self.state_shape)
+        _checks.fits_in_memory(
+            f"A run of {self.steps:,} steps with {row:,} values in each",
+            WORKING_COPIES * self.steps * row,
+            "use fewer steps, a smaller system or a smaller batch",
+            like,
+        )
 
     def extra_repr(self) -> str:
         return f"steps={self.steps}, dt={self.dt:g}"

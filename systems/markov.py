@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from systems import _checks
+from systems._devices import full_precision
 from systems._scan import matrix_scan
 from systems.base import System
 
@@ -57,6 +58,7 @@ class MarkovChain(System):
         totals = states.sum(-1, keepdim=True)
         return states * (totals[0] / totals)  # or the columns' rounding adds up over time
 
+    @full_precision
     def invert_response(self, target: Tensor, trial: Tensor) -> Tensor:
         """The change of each `W(t)` that turns `trial` into `target`.
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from systems import _checks
 from systems._periodic import PeriodicGrid
+from systems._scan import beats_loop, matrix_scan
 from systems.base import System
 
 
@@ -65,11 +66,11 @@ class Membrane(System):
         self.register_buffer("initial", torch.zeros(cells) if height is None else height)
 
     def evolve(self, protocol: Tensor) -> Tensor:
-        grid, heights = self._grid, [self.initial]
-        rows = zip(protocol, self._compliance(protocol), *self._tensions(protocol), strict=True)
-        for curvature, compliance, *tensions in rows:
-            force = self._force(heights[-1], curvature, tensions)
-            heights.append(heights[-1] + grid.filter(force, compliance))
+        if beats_loop(protocol, protocol.numel() * math.prod(self.state_shape)):
+            return self._scan(protocol.double()).to(protocol.dtype)
+        heights, tensions = [self.initial], self._tensions(protocol)
+        for row in zip(protocol, self._compliance(protocol), *tensions, strict=True):
+            heights.append(self._step(heights[-1], *row))
         return torch.stack(heights)
 
     def conjugate(self, states: Tensor, controls: Tensor) -> Tensor:
@@ -121,6 +122,23 @@ class Membrane(System):
     @property
     def _grid(self) -> PeriodicGrid:
         return PeriodicGrid(self.state_shape, self.spacing)
+
+    def _step(
+        self, height: Tensor, curvature: Tensor | float, compliance: Tensor, *tensions: Tensor
+    ) -> Tensor:
+        force = self._force(height, curvature, list(tensions))
+        return height + self._grid.filter(force, compliance)
+
+    def _scan(self, protocol: Tensor) -> Tensor:
+        """A step is linear in the height, so stepping each cell's unit bump gives its matrix."""
+        cells, first = math.prod(self.state_shape), -len(self.state_shape)
+        constants = self._compliance(protocol), *self._tensions(protocol)
+        bumps = torch.eye(cells, dtype=protocol.dtype, device=protocol.device)
+        for_each_bump = (values.unsqueeze(first - 1) for values in constants)
+        gain = self._step(bumps.view(cells, *self.state_shape), 0.0, *for_each_bump).flatten(first)
+        drive = self._step(torch.zeros_like(protocol), protocol, *constants)
+        drive, initial = (x.flatten(first)[..., None] for x in (drive, self.initial.to(drive)))
+        return matrix_scan(gain.mT, drive, initial).reshape(-1, *self.initial.shape)
 
     def _tensions(self, curvature: Tensor) -> list[Tensor]:
         """`σ + κλ²/2` on the faces."""

@@ -1,15 +1,18 @@
 """Every system and rule stays on the device of its tensors.
 
 With no GPU, the `meta` device stands in: it has no values, so any synchronisation with the host
-raises, and a dispatch mode rejects stray CPU tensors. It says nothing of numerics or speed.
+raises, and a dispatch mode rejects stray CPU tensors. Values are for `test_accelerator.py`.
 """
+
+import subprocess
+import sys
 
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from tests.cases import all_cases
+from tests.cases import all_cases, is_pretending
 
 CASES = all_cases()
 ON_DEVICE = {name: case for name, case in CASES.items() if not case.needs_values}
@@ -62,11 +65,10 @@ def test_no_stray_tensor_and_no_synchronisation(case):
     assert all(p.grad.is_meta for p in two_steps(case, "meta") if p.requires_grad)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("name", CASES)
-def test_cuda_agrees_with_the_cpu(name, float64):
-    for ours, reference in zip(*(two_steps(CASES[name], d) for d in ("cuda", "cpu")), strict=True):
-        assert ours.is_cuda
-        assert ours.isfinite().all()
-        if not CASES[name].random:  # the two devices draw different numbers
-            torch.testing.assert_close(ours.cpu(), reference, rtol=1e-5, atol=1e-7)
+@pytest.mark.skipif(is_pretending(), reason="this is that run")
+def test_the_pretend_accelerator(request):
+    """It changes torch for the whole process, so its tests run in another."""
+    command = [sys.executable, "-m", "pytest", "-q", "--pretend", "tests/test_accelerator.py"]
+    done = subprocess.run(command, cwd=request.config.rootpath, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "skipped" not in done.stdout

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from systems import _checks
+from systems._devices import full_precision, with_float64
 from systems.linear import dynamics, gaussian, matrices
 from systems.particles.base import Trapped, trailing
 
@@ -91,20 +92,24 @@ class LinearForces(Trapped):
     def evolve(self, protocol: Tensor) -> Tensor:
         # In float32, the decay of a short step rounds to nearly 1, and the equilibrium drifts.
         inputs = self.equilibrium(self.start), protocol, self._reach, self._beta
-        return dynamics.evolve(*(values.double() for values in inputs)).to(protocol.dtype)
+        device = with_float64(protocol.device)
+        return dynamics.evolve(*(values.to(device).double() for values in inputs)).to(protocol)
 
     def equilibrium(self, controls: Tensor) -> Tensor:
         """The Boltzmann state `m = a`, `C = (βK)⁻¹` for each row of `controls`."""
         return gaussian.dual(controls, self._beta)
 
+    @full_precision
     def distance(self, target: Tensor, trial: Tensor) -> Tensor:
         """The KL divergence `D[target ‖ trial]` of each row, `(steps + 1, *batch)`."""
         return gaussian.kl_divergence(target, trial)
 
+    @full_precision
     def conjugate(self, states: Tensor, controls: Tensor) -> Tensor:
         """`⟨β ∂H/∂λ⟩`: `−βK (m − a)` for `a`, and `β (C + (m − a)(m − a)ᵀ) / 2` for `K`."""
         return self._beta * gaussian.energy_gradient(states, controls)
 
+    @full_precision
     def fisher(self, states: Tensor, controls: Tensor) -> Tensor:
         """The covariance of `β ∂H/∂λ`, `(rows, *batch, N² + N, N² + N)`.
 
@@ -113,6 +118,7 @@ class LinearForces(Trapped):
         self._check_room_for_tensors(controls)
         return self._beta.square() * gaussian.gradient_covariance(states, controls)
 
+    @full_precision
     def friction(self, controls: Tensor) -> Tensor:
         """The friction tensor ζ, shaped as `fisher`: slow driving dissipates a power `λ̇ᵀ ζ λ̇`."""
         self._check_room_for_tensors(controls)
@@ -137,6 +143,7 @@ class LinearForces(Trapped):
             neq=contrast(target, trial, gaussian.dual(trial, self._beta)),
         )
 
+    @full_precision
     def invert_response(self, target: Tensor, trial: Tensor) -> Tensor:
         """The change of `a` and `K` that turns `trial` into `target`.
 
@@ -144,11 +151,13 @@ class LinearForces(Trapped):
         """
         return dynamics.invert(target, trial, self.protocol.detach(), self._reach, self._floor)
 
+    @full_precision
     def project(self, protocol: Tensor) -> Tensor:
         """The nearest protocol whose stiffness is symmetric and positive definite."""
         rest, stiffness = self.unpack(protocol)
         return gaussian.pack(rest, matrices.raised(stiffness, self._floor))
 
+    @full_precision
     def energy_change(self, states: Tensor, old: Tensor, new: Tensor) -> Tensor:
         return gaussian.energy(states, new) - gaussian.energy(states, old)
 
@@ -197,6 +206,7 @@ class LinearForces(Trapped):
             f"A metric on {self.start.numel():,} controls in {len(controls):,} rows",
             6 * controls.numel() * self.start.numel(),
             "ask for fewer rows at a time",
+            controls,
         )
 
 

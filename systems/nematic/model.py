@@ -160,11 +160,12 @@ class ActiveNematic(System):
         return f"{shape}, steps={self.steps}, substeps={self.substeps}, dt={self.dt:g}"
 
     def _check_room_for_gradient(self, protocol: Tensor) -> None:
-        if protocol.is_cpu and _differentiated(protocol):
+        if not protocol.is_meta and _differentiated(protocol):
             _checks.fits_in_memory(
                 f"Backpropagation through {self.steps * self.substeps:,} time steps",
                 SAVED_FIELDS * self.substeps * protocol.numel(),
                 "shorten the run, or simulate under torch.no_grad() if no gradient is wanted",
+                protocol,
             )
 
     def _components(self, field: Any) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from systems import _checks
+from systems._devices import full_precision
 from systems.particles import hopping
 from systems.particles.base import trailing
 from systems.particles.cloud import Cloud
@@ -111,6 +112,7 @@ class FokkerPlanck(Cloud):
         controls, states = self._history(protocol, trajectory)
         return kl_divergence(states, self.equilibrium(controls))
 
+    @full_precision
     def friction(self, controls: Tensor) -> Tensor:
         """The friction tensor `ζ`, `(rows, *batch, C, C)`: slow driving dissipates `λ̇ᵀ ζ λ̇`.
 
@@ -128,6 +130,7 @@ class FokkerPlanck(Cloud):
         return weighted.mT @ moved / trailing(self.beta, 2)
 
     @torch.no_grad()
+    @full_precision
     def invert_response(self, target: Tensor, trial: Tensor) -> Tensor:
         """The change of protocol that would carry the target through each step.
 
@@ -150,6 +153,7 @@ class FokkerPlanck(Cloud):
         check_inside(name, self.grid, positions)
         return deposit(self.grid, positions, positions.new_ones(()))
 
+    @full_precision
     def as_trajectory(self, values: Any, name: str = "target") -> Tensor:
         """Probabilities from densities on the grid, samples `(steps + 1, particles)` or means.
 
@@ -250,5 +254,5 @@ def _warn_at_edge(densities: Tensor) -> None:
         warnings.warn(
             "Probability has reached the edge of the grid, which reflects it; widen the grid, "
             "or pass walls=True if its ends are real walls.",
-            stacklevel=4,
+            stacklevel=5,
         )

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,11 +10,14 @@ import torch
 from torch import Tensor
 
 from systems import _checks
+from systems._devices import full_precision
+from systems._scan import beats_loop, matrix_scan
 from systems.particles import equilibrium, moments, noise, ranks
 from systems.particles.base import trailing
 from systems.particles.cloud import Cloud
 from systems.particles.inversion import Balance, Response, norm
 from systems.particles.landscape import Landscape, Potential
+from systems.particles.potentials import Harmonic
 
 POOL = 8192  # the fewest equilibrium positions from which the particles of a trial are drawn
 LOOSEST = 0.3  # of a control's first grip on the particles; below it, the control moves less
@@ -101,19 +105,9 @@ class Langevin(Cloud):
     def evolve(self, protocol: Tensor) -> Tensor:
         key, count = (self.seed, self.trials), self.steps * self.substeps
         q, kicks = noise.draw(key, self.share, self.particles, count, self.pool)
-        drift = self._drift
-        spread = (2 * drift / trailing(self.beta, 2)).sqrt()
-        rows = [q]
-        for controls, row_kicks in zip(
-            self._flat(protocol), kicks.split(self.substeps), strict=True
-        ):
-            for kick in row_kicks:
-                slope = self.landscape.slope(q, controls)
-                kicked = q.addcmul(spread, kick)
-                slope_after = self.landscape.slope(kicked.addcmul(drift, slope, value=-1), controls)
-                q = kicked.addcmul(drift, slope + slope_after, value=-0.5)
-            rows.append(q)
-        trajectory = torch.stack(rows)
+        is_linear = type(self.potential) is Harmonic
+        march = self._scan if is_linear and beats_loop(q, count * q.numel()) else self._loop
+        trajectory = march(q, self._flat(protocol), kicks)
         self._check_stable(trajectory[:-1], protocol, FloatingPointError)
         return trajectory if self.landscape.axes else trajectory[..., 0]
 
@@ -126,6 +120,7 @@ class Langevin(Cloud):
         )
 
     @torch.no_grad()
+    @full_precision
     def invert_response(self, target: Tensor, trial: Tensor) -> Tensor:
         """The change of protocol that would carry the target's moments through each step.
 
@@ -199,6 +194,36 @@ class Langevin(Cloud):
 
     def set_extra_state(self, state: Tensor) -> None:
         self.seed, self.trials = state.tolist()
+
+    def _heun(self) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
+        """One substep, as a function of the positions, the controls and a unit kick."""
+        drift, slope_at = self._drift, self.landscape.slope
+        spread = (2 * drift / trailing(self.beta, 2)).sqrt()
+
+        def step(q: Tensor, controls: Tensor, kick: Tensor) -> Tensor:
+            slope, kicked = slope_at(q, controls), q.addcmul(spread, kick)
+            slope_after = slope_at(kicked.addcmul(drift, slope, value=-1), controls)
+            return kicked.addcmul(drift, slope + slope_after, value=-0.5)
+
+        return step
+
+    def _loop(self, q: Tensor, protocol: Tensor, kicks: Tensor) -> Tensor:
+        step, rows = self._heun(), [q]
+        for controls, row_kicks in zip(protocol, kicks.split(self.substeps), strict=True):
+            for kick in row_kicks:
+                q = step(q, controls, kick)
+            rows.append(q)
+        return torch.stack(rows)
+
+    def _scan(self, q: Tensor, protocol: Tensor, kicks: Tensor) -> Tensor:
+        """`_loop` in a harmonic trap, where a step is linear in each coordinate."""
+        step, controls = self._heun(), protocol.double().repeat_interleave(self.substeps, 0)
+        zero = controls.new_zeros(1, q.shape[-1])
+        gain = step(zero + 1, controls, zero) - step(zero, controls, zero)
+        drive = step(zero, controls, kicks.view(-1, *(1 for _ in self.batch_shape), *q.shape[-2:]))
+        gain, drive, start = (values.double().mT.unsqueeze(-2) for values in (gain, drive, q))
+        rows = matrix_scan(gain, drive, start)
+        return rows[:: self.substeps, ..., 0, :].mT.to(q.dtype).contiguous()
 
     @property
     def _drift(self) -> Tensor:

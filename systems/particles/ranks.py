@@ -1,5 +1,7 @@
 """An ensemble split over the processes of `torch.distributed`."""
 
+import os
+
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -20,16 +22,23 @@ def own_share(particles: int) -> range:
 
 def common_seed(seed: int) -> int:
     """The seed of rank 0, so that the ranks draw shares of one and the same noise."""
-    seeds = [seed]
-    dist.broadcast_object_list(seeds)
-    return seeds[0]
+    return total(seed if dist.get_rank() == 0 else 0, torch.empty(0))
 
 
 def total(count: int, like: Tensor) -> int:
     """The sum of `count` over the ranks."""
-    counts = torch.tensor(count, device=like.device)
-    dist.all_reduce(counts)
-    return int(counts)
+    return int(_summed(torch.tensor(count, device=like.device)))
+
+
+def _summed(values: Tensor) -> Tensor:
+    """NCCL carries nothing from the CPU, where an ensemble is built, so that goes by a GPU."""
+    message = values
+    if values.is_cpu and dist.get_backend_config() == "cuda:nccl":
+        local = int(os.environ.get("LOCAL_RANK", dist.get_rank()))
+        torch.cuda.set_device(torch.cuda.current_device() or local % torch.cuda.device_count())
+        message = values.cuda()
+    dist.all_reduce(message)
+    return message.to(values.device)
 
 
 def pooled_mean(values: Tensor) -> Tensor:
@@ -40,6 +49,5 @@ def pooled_mean(values: Tensor) -> Tensor:
             "with distributed=False."
         )
     sums = values.sum(-2)
-    message = torch.cat([sums.flatten(), sums.new_full((1,), values.shape[-2])])
-    dist.all_reduce(message)
+    message = _summed(torch.cat([sums.flatten(), sums.new_full((1,), values.shape[-2])]))
     return message[:-1].view(sums.shape) / message[-1]

@@ -6,7 +6,9 @@ Each module here has `CASES`, a dict from a name to a `Case`.
 import importlib
 import pkgutil
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import torch
 
 
 def run_trial(module):
@@ -23,7 +25,19 @@ class Case:
     needs_values: bool = False  # reads values on the host between trials, so cannot run on `meta`
 
 
-def all_cases():
+def all_cases(*, on_cpu=False):
     names = [info.name for info in pkgutil.iter_modules(__path__)]
     modules = [importlib.import_module(f"{__name__}.{name}") for name in names]
-    return {name: case for module in modules for name, case in module.CASES.items()}
+    cases = {name: case for module in modules for name, case in module.CASES.items()}
+    if on_cpu or not is_pretending():
+        return cases
+    return {name: _moved(case) for name, case in cases.items()}
+
+
+def is_pretending():
+    """Whether pytest was started with `--pretend`."""
+    return hasattr(torch, "pretend")
+
+
+def _moved(case):
+    return replace(case, module=lambda: case.module().to("pretend"))

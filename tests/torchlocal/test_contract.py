@@ -7,10 +7,12 @@ import pickle
 import numpy as np
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.optim import lr_scheduler
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
-from tests.cases import all_cases
+from tests.cases import all_cases, is_pretending
 
 CASES = all_cases()
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
@@ -110,9 +112,79 @@ def test_a_copy_trains_on_alone(case, clone):
 def test_a_state_from_another_optimizer_is_refused(case):
     module, optimizer = build(case)
     with pytest.raises(ValueError, match="was saved with"):
-        optimizer.load_state_dict(torch.optim.SGD(module.parameters(), lr=1).state_dict())
+        optimizer.load_state_dict(torch.optim.Adam(module.parameters()).state_dict())
     with pytest.raises(ValueError, match="Adam"):
         optimizer.load_state_dict(build(case, base=torch.optim.Adam)[1].state_dict())
+
+
+@every_case
+def test_the_state_of_a_plain_optimizer_brings_its_rate_and_momentum(case):
+    module, optimizer = build(case)
+    plain = torch.optim.SGD(module.parameters(), lr=0.01, momentum=0.5)
+    for parameter in module.parameters():
+        plain.state[parameter]["momentum_buffer"] = torch.full_like(parameter, 0.02)
+    optimizer.load_state_dict(plain.state_dict())
+    case.trial(module)
+    optimizer.step()
+    assert optimizer.param_groups[0]["lr"] == 0.01
+    for parameter in module.parameters():
+        momentum = optimizer.state[parameter]["momentum_buffer"]
+        torch.testing.assert_close(momentum, 0.01 + parameter.grad)
+    plain.state[parameter]["momentum_buffer"] = torch.zeros(99)
+    with pytest.raises(ValueError, match=r"saved with momentum_buffer of shape \[99\]"):
+        optimizer.load_state_dict(plain.state_dict())
+
+
+@pytest.mark.skipif(is_pretending(), reason="it copies through streams, which that device lacks")
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@every_case
+@pytest.mark.parametrize("options", [{}, {"base": torch.optim.Adam, "lr": 0.01}])
+def test_a_distributed_checkpoint_resumes_bit_for_bit(case, options, tmp_path):
+    def states():
+        return dict(zip(("module", "rule"), get_state_dict(module, optimizer), strict=True))
+
+    module, optimizer = build(case, **options)
+    run(case, module, optimizer, 2)
+    optimizer.zero_grad()
+    dcp.save(states(), checkpoint_id=tmp_path)
+    expected = run(case, module, optimizer)
+    module, optimizer = build(case, **options)
+    dcp.load(saved := states(), checkpoint_id=tmp_path)
+    set_state_dict(
+        module, optimizer, model_state_dict=saved["module"], optim_state_dict=saved["rule"]
+    )
+    assert torch.equal(run(case, module, optimizer), expected)
+
+
+@every_case
+def test_a_tensor_rate_is_read_at_each_step(case):
+    lr = torch.tensor(1.0)
+    module, optimizer = build(case, lr=lr)
+    lr.fill_(2**-5)
+    scheduler = lr_scheduler.StepLR(optimizer, 1, gamma=0.5)
+    torch.testing.assert_close(run(case, module, optimizer), run(case, *build(case, lr=2**-5)))
+    scheduler.step()
+    assert through_a_file(optimizer.state_dict())["param_groups"][0]["lr"] == lr == 2**-6
+
+
+@every_physical_case
+def test_a_frozen_protocol_is_left_as_it_is(case):
+    module, optimizer = build(case, momentum=0.5)
+    before = run(case, module, optimizer)
+    module.protocol.requires_grad_(False)
+    with pytest.warns(UserWarning, match="requires_grad=False"):
+        assert torch.equal(run(case, module, optimizer), before)
+    module.protocol.requires_grad_()
+    optimizer.step()
+    assert not torch.equal(values(module), before)
+
+
+@pytest.mark.skipif(is_pretending(), reason="that device has no autocast")
+@every_physical_case
+def test_autocast_changes_nothing(case):
+    expected = run(case, *build(case))
+    with torch.autocast(expected.device.type, torch.bfloat16):
+        assert torch.equal(run(case, *build(case)), expected)
 
 
 @every_case
@@ -182,6 +254,7 @@ def test_training_builds_no_autograd_graph(case):
     assert not any(getattr(value, "requires_grad", False) for value in kept)
 
 
+@pytest.mark.skipif(is_pretending(), reason="that device has no float64")
 @every_physical_case
 def test_rules_follow_a_change_of_dtype(case):
     module, optimizer = build(case)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchlocal.core.precision import precise
+
 
 def angle(first: Tensor, second: Tensor) -> float:
     """The angle between two tensors taken as vectors, in degrees; 90 if either is zero.
@@ -11,7 +13,7 @@ def angle(first: Tensor, second: Tensor) -> float:
         >>> round(angle(torch.tensor([1.0, 0.0]), torch.tensor([1.0, 1.0])))
         45
     """
-    a, b = first.detach().double().flatten(), second.detach().double().flatten()
+    a, b = precise(first.detach()).flatten(), precise(second.detach()).flatten()
     if not (a.any() and b.any()):
         return 90.0
     a, b = a / a.norm(), b / b.norm()

@@ -16,7 +16,7 @@ def number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> f
     try:
         if math.isfinite(value) and low <= value <= high:
             return float(value)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, RuntimeError):
         pass
     span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
     raise ValueError(f"{name} is {value!r}; give a finite number {span}.")

@@ -34,7 +34,7 @@ class History:
 
     def record(self, errors: Tensor) -> None:
         """Add a trial, given the loss of each of its rows, `(steps + 1, *batch)`."""
-        errors = errors.detach().to("cpu", torch.float64)
+        errors = errors.detach().cpu().double()
         members, rows = errors.mean(0), errors.reshape(len(errors), -1).mean(1)
         if len(rows) > TIME_BINS:
             rows = torch.nn.functional.adaptive_avg_pool1d(rows[None], TIME_BINS)[0]

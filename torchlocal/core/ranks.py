@@ -1,8 +1,10 @@
 """Running on several processes under `torchrun`."""
 
+import os
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
+import torch
 import torch.distributed as dist
 
 Value = TypeVar("Value")
@@ -23,10 +25,18 @@ def writes() -> bool:
     return place()[0] == 0
 
 
+def _take_own_gpu() -> None:
+    """NCCL sends from the current GPU, which is the same for all ranks until they choose."""
+    if dist.get_backend_config() == "cuda:nccl" and torch.cuda.current_device() == 0:
+        local = int(os.environ.get("LOCAL_RANK", dist.get_rank()))
+        torch.cuda.set_device(local % torch.cuda.device_count())
+
+
 def gather(value: Value) -> list[Value]:
     """Every rank's `value`, in the order of the ranks. All ranks must call this."""
     values = [value] * place()[1]
     if len(values) > 1:
+        _take_own_gpu()
         dist.all_gather_object(values, value)
     return values
 
@@ -41,6 +51,8 @@ def sweep(run: Callable[[Value], Result], values: Iterable[Value]) -> list[Resul
         [0.2, 0.4]
     """
     jobs, (rank, ranks) = list(values), place()
+    if ranks > 1:
+        _take_own_gpu()  # so that "cuda" in `run` is this rank's too
     try:
         results = [run(job) for job in jobs[rank::ranks]]
     except Exception as error:

@@ -1,17 +1,56 @@
 """Choosing the device of a run."""
 
+import warnings
+from typing import NamedTuple
+
 import torch
 
+from systems._devices import memory
+from systems.base import WORKING_COPIES
+from torchlocal.lab.tasks import Task
 
-def choose(name: str | None) -> torch.device:
-    """The device called `name`; by default the best one present that computes in float64."""
-    present = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
-    if name is None:
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+# Estimates, from the cost of a launch and of starting CUDA; neither has been measured on a GPU.
+BROAD = 2**16  # values in one launch, below which a CPU is done before the next one has begun
+LONG = 2**24  # values updated in a trial, below which a CPU is done before the GPU has started
+
+
+class Choice(NamedTuple):
+    """A device, and a sentence that says which it is and why."""
+
+    device: torch.device
+    note: str
+
+
+def choose(name: str | None, task: Task) -> Choice:
+    """The device called `name`. By default CUDA, if `task` is large and runs there, or the CPU."""
+    if name is not None:
+        if fault := _fault(name, task.dtype):
+            present = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
+            raise ValueError(f"--device {name} {fault}; choose from {', '.join(present)}.")
+        return Choice(torch.device(name), f"Computing on {name}.")
+    cpu, cuda, work = torch.device("cpu"), torch.device("cuda"), task.work()
+    if not torch.cuda.is_available():
+        return Choice(cpu, "Computing on the CPU.")
+    if work.breadth < BROAD or work.breadth * work.steps < LONG:
+        return Choice(cpu, "Computing on the CPU: the run is too small to gain from --device cuda.")
+    if fault := _fault("cuda", task.dtype) or _unfit(cuda, task):
+        return Choice(cpu, f"Computing on the CPU: cuda {fault}.")
+    return Choice(cuda, "Computing on cuda, as the run is large; --device cpu overrides that.")
+
+
+def _fault(name: str, dtype: torch.dtype) -> str | None:
+    """Why nothing can be computed there, if so. A GPU may be present, and too old or taken."""
     try:
-        torch.ones(1, dtype=torch.float64, device=name).item()
-    except (RuntimeError, AssertionError, TypeError, ImportError):  # each back end has its own
-        raise ValueError(
-            f"--device {name} is not present, or has no float64; choose from {', '.join(present)}."
-        ) from None
-    return torch.device(name)
+        ones = torch.ones(2, 2, dtype=dtype, device=name)
+        (ones @ ones).sum().item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:  # each has its own
+        cause = str(error).strip().partition("\n")[0][:100].rstrip(". ")
+        return f"cannot compute in {str(dtype).removeprefix('torch.')} here ({cause})"
+    return None
+
+
+def _unfit(device: torch.device, task: Task) -> str | None:
+    if WORKING_COPIES * task.work().stored * task.dtype.itemsize > memory(device):
+        return "has too little memory for this run"
+    with warnings.catch_warnings(action="ignore"):  # they would say that it runs there
+        return None if task.is_fast_on(device) else "would be slower without a working Triton"

@@ -32,17 +32,17 @@ class Request:
 def learn(folder: Folder, request: Request) -> list[str]:
     """Fill `folder` with a run. Returns what the user should know about the model's best trial."""
     options, kind = request.options, TASKS[request.system]
-    device = devices.choose(options["device"])
     if folder.path.exists() and not folder.path.is_dir():
         raise ValueError(f"{folder.path} is a file; give --out a folder, which may be new.")
     series = recordings.series(kind, request.target, {n: options[n] for n in COLUMNS[kind.name]})
     task = kind.plan(series, {name: options[name] for name in SETTINGS[kind.name]})
+    device, where = devices.choose(options["device"], task)
     # The folder is touched only once the model has accepted the target.
     rule = task.rule(device)
     folder.path.mkdir(parents=True, exist_ok=True)
     with folder.locked(), writing_to(folder.path):
         run = _claim(folder, task, rule, request)
-        for note in (*series.notes, *task.notes()):
+        for note in (*series.notes, *task.notes(), where):
             if note not in series.warnings:
                 request.tell(note)
         _learn(folder, run, rule, request)

@@ -74,7 +74,7 @@ OPTIONS: dict[str, tuple[str | tuple[str, ...], Kind, str]] = {
     "trials": ("N", _whole(0), "the most updates to make"),
     "tolerance": ("R", NOT_NEGATIVE, "stop at this fraction of the first trial's loss"),
     "factor": ("F", FINITE, "multiply the measured values by this, to get the target's unit"),
-    "device": ("NAME", TEXT, "cpu, cuda, cuda:1, ... (default: cuda if there is one)"),
+    "device": ("NAME", TEXT, "cpu, cuda, cuda:1, ... (default: cuda for a large run)"),
 }
 
 # The options of each system's model, with their defaults. A run keeps them in its checkpoint.

@@ -51,12 +51,12 @@ class Refinement:
 
 def refine(folder: Folder, sources: Sequence[Source], options: dict[str, Any]) -> Refinement:
     """Take `sources` as measurements of the current protocol in `folder`, and write the next."""
-    device = devices.choose(options["device"])
     folder.check()
     with folder.locked(), writing_to(folder.path):
         run, saved = folder.finished()
         _check_not_ours(sources, folder.derived(run))
         repeats = recordings.read(run.task, sources, options)
+        device, where = devices.choose(options["device"], run.task)
         rule = run.restore(saved, device)
         if folder.published() in (None, len(run.measurements)):
             problems, pictures = _refine(folder, run, rule, repeats, options)
@@ -73,7 +73,7 @@ def refine(folder: Folder, sources: Sequence[Source], options: dict[str, Any]) -
         backed_off=latest.backed_off,
         file=folder.path / run.task.protocol_file,
         unit=run.task.labels.unit,
-        notes=repeats.notes,
+        notes=[*repeats.notes, where],
         warnings=repeats.warnings + problems,
     )
 

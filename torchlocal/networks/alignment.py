@@ -216,6 +216,7 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
         feedback = self._feedback()
         groups: list[dict[str, Any]] = []
         state: Any = {}
+        weights: dict[Tensor, Tensor] = {}
         for group in self.param_groups:
             groups.append(group | {"params": []})
             for weight in group["params"]:
@@ -223,13 +224,17 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
                     matrix = feedback.of_parameter(weight).detach()
                     matrix.grad = weight.grad
                     groups[-1]["params"].append(matrix)
-                    state[matrix] = self.state[weight].setdefault("feedback", {})
+                    state[matrix] = self.state.get(weight, {}).get("feedback", {})
+                    weights[matrix] = weight
         own = self.param_groups, self.state
         try:
             self.param_groups, self.state = groups, state
             super().advance()
         finally:
             self.param_groups, self.state = own
+        for matrix, weight in weights.items():
+            if state[matrix]:  # plain SGD keeps nothing, and then a weight has no entry
+                self.state[weight]["feedback"] = state[matrix]
 
     def _prepare(self) -> None:
         self._check_attached()

@@ -4,9 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import psutil
+import torch
 from torch import Tensor, nn
 
+from torchlocal.core import memory
 from torchlocal.networks import drawing, replay, weights
 from torchlocal.networks.kernels import product
 from torchlocal.networks.names import Names
@@ -110,7 +111,8 @@ class Feedback:
     def _stored(self, name: str, weight: str | None, shape: Sequence[int], like: Tensor) -> Tensor:
         matrix: Tensor | None = self.matrices.get(name)
         if matrix is None:
-            _check_room(name, math.prod(shape) * (4 + like.element_size()))
+            _check_room(name, math.prod(shape) * like.element_size(), like.device)
+            _check_room(name, math.prod(shape) * (4 + like.element_size()), torch.device("cpu"))
             matrix = self._draw(name, weight, shape)
         elif matrix.shape != shape:
             raise ValueError(
@@ -151,10 +153,10 @@ def layer_weights(model: nn.Module) -> list[Tensor]:
     ]
 
 
-def _check_room(name: str, size: int) -> None:
-    free = psutil.virtual_memory().available
+def _check_room(name: str, size: int, device: torch.device) -> None:
+    free = memory.room(device)
     if size > free:
         raise MemoryError(
-            f"The feedback of {name} needs {size / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free; "
-            'with a large output, use method="fa".'
+            f"The feedback of {name} needs {size / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free "
+            f'on {device}; with a large output, use method="fa".'
         )

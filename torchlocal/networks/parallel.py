@@ -29,9 +29,10 @@ def refuse_sharding(model: nn.Module) -> None:
 
 def shared_seed(seed: int, wrapper: Wrapper) -> int:
     """The seed of the first rank, from which every rank then draws the same feedback."""
-    seeds = [seed]
-    dist.broadcast_object_list(seeds, group=wrapper.process_group, group_src=0)
-    return seeds[0]
+    # On the model's device: NCCL would send an object from the current one, which may not be set.
+    seeds = torch.tensor(list(seed.to_bytes(16, signed=True)), device=wrapper.device)
+    dist.broadcast(seeds, group=wrapper.process_group, group_src=0)
+    return int.from_bytes(seeds.tolist(), signed=True)
 
 
 @torch.no_grad()

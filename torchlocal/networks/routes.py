@@ -10,9 +10,8 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
 
-from torchlocal.networks import internals
+from torchlocal.networks import internals, recurrence
 from torchlocal.networks.operations import Operation, describe, unfused
 from torchlocal.networks.record import WEIGHT
 
@@ -77,19 +76,11 @@ def _embedding_bag(recorder: "Recorder", operation: Operation, args: Args, kwarg
     return recorder.record(describe(internals.embedding_bag), args, kwargs)
 
 
-def _lstm_cell(inputs: Tensor, hidden: Tensor, memory: Tensor, *biases: Tensor | None) -> Any:
-    gates = sum((bias for bias in biases if bias is not None), inputs + hidden)
-    enter, stay, new, leave = gates.chunk(4, 1)
-    memory = stay.sigmoid() * memory + enter.sigmoid() * new.tanh()
-    return leave.sigmoid() * memory.tanh(), memory, memory.new_empty(0)
-
-
-def _gru_cell(inputs: Tensor, hidden: Tensor, state: Tensor, *biases: Tensor | None) -> Any:
-    if biases and biases[0] is not None and biases[1] is not None:
-        inputs, hidden = inputs + biases[0], hidden + biases[1]
-    (reset, stay, new), (reset_h, stay_h, new_h) = inputs.chunk(3, 1), hidden.chunk(3, 1)
-    new = (new + (reset + reset_h).sigmoid() * new_h).tanh()
-    return new + (stay + stay_h).sigmoid() * (state - new), state.new_empty(0)
+def _recurrent(recorder: "Recorder", operation: Operation, args: Args, kwargs: Kwargs) -> Any:
+    if args[0].is_cpu or operation.op is operation.op.overloadpacket.data:  # a packed sequence
+        return _unfused(recorder, operation, args, kwargs)
+    with recorder:
+        return recurrence.layers(operation.op.overloadpacket.__name__, *args)
 
 
 def _written_out(cell: Callable[..., Any]) -> Callable[..., Any]:
@@ -103,9 +94,9 @@ def _written_out(cell: Callable[..., Any]) -> Callable[..., Any]:
 
 
 ROUTES: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(["lstm", "gru", "rnn_tanh", "rnn_relu"], _unfused),
-    "_thnn_fused_lstm_cell": _written_out(_lstm_cell),
-    "_thnn_fused_gru_cell": _written_out(_gru_cell),
+    **dict.fromkeys(recurrence.CELLS, _recurrent),
+    "_thnn_fused_lstm_cell": _written_out(recurrence.lstm_cell),
+    "_thnn_fused_gru_cell": _written_out(recurrence.gru_cell),
     "scaled_dot_product_attention": _attention,
     "matmul": _matmul,
     "dropout": _dropout,

@@ -91,8 +91,8 @@ class AdaptiveRule(BackingOff):
         """The gain that would have made the last step exact, within a factor 2 of the last."""
         old = self.memory
         step, effect = old["anchor"] - self.system.protocol, old["direction"] - direction
-        secant = dot(step, effect, merit) / dot(effect, effect, merit)
-        gain = torch.where(secant > 0, secant.to(merit), old["gain"])
+        secant = (dot(step, effect, merit) / dot(effect, effect, merit)).to(merit)
+        gain = torch.where(secant > 0, secant, old["gain"])
         return gain.clamp(old["gain"] / 2, (2 * old["gain"]).clamp(max=LARGEST_GAIN))
 
     def update(self, trial: Tensor) -> Tensor:

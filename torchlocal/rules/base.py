@@ -5,12 +5,12 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.optim import SGD, Optimizer
 
 from torchlocal.core import checks
+from torchlocal.rules import saving
 
 
 class Rule(Optimizer):
@@ -27,7 +27,7 @@ class Rule(Optimizer):
     def __init__(
         self,
         params: Any,
-        lr: float,
+        lr: float | Tensor,
         settings: dict[str, Any],
         base: type[Optimizer] = SGD,
         **options: Any,
@@ -35,19 +35,15 @@ class Rule(Optimizer):
         _check_base(base)
         _check_options(type(self), base, options)
         make: Callable[..., Optimizer] = base
-        self._base = make(params, lr=checks.number("lr", lr), **options)
+        self._base = make(params, lr=_rate(lr), **options)
+        self._memory: dict[str, Any] = {}
         super().__init__(self._base.param_groups, {**self._base.defaults, **settings})
         self.state = self._base.state
 
     @property
     def memory(self) -> dict[str, Any]:
-        """What the rule keeps between steps: tensors and plain values, saved in `state_dict`.
-
-        It has a key of its own in `state`, where `load_state_dict` does not cast it.
-        """
-        state: Any = self.state
-        memory: dict[str, Any] = state["rule"]
-        return memory
+        """What the rule keeps between steps: tensors and plain values, saved in `state_dict`."""
+        return self._memory
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -71,9 +67,12 @@ class Rule(Optimizer):
         with torch.enable_grad():
             result = closure() if closure else None
         with torch.no_grad():
-            self._prepare()
-            self.advance()
+            self._update()
         return result
+
+    def _update(self) -> None:
+        self._prepare()
+        self.advance()
 
     def _prepare(self) -> None:
         """See that `.grad` holds the update of this step."""
@@ -83,22 +82,11 @@ class Rule(Optimizer):
         super().add_param_group(param_group)
 
     def state_dict(self) -> dict[str, Any]:
-        saved = super().state_dict()
-        saved["state"] = {key: dict(value) for key, value in saved["state"].items()}
-        saved["param_groups"] = _plain(saved["param_groups"])
-        saved["made_by"] = self._signature()
-        return saved
+        return saving.packed(super().state_dict(), self._signature(), self._memory)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        ours = self._signature()
-        theirs = state_dict.get("made_by", dict.fromkeys(ours, "unknown"))
-        for key, value in ours.items():
-            if theirs[key] != value:
-                raise ValueError(
-                    f"This state was saved with {key} {theirs[key]}, but this optimizer has "
-                    f"{value}; build the optimizer as it was built then."
-                )
-        super().load_state_dict(copy.deepcopy(state_dict))
+        saved = saving.unpacked(state_dict, self, self._base, self._signature())
+        super().load_state_dict(copy.deepcopy(saved))
 
     def _signature(self) -> dict[str, Any]:
         """What must agree before a saved state may be loaded; torch itself checks no shapes."""
@@ -112,6 +100,20 @@ class Rule(Optimizer):
             for name, value in vars(self).items()
             if name != "step" and not name.startswith("_optimizer_")
         }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # `load_state_dict` brings the memory in `state`, where it is not cast. So do old pickles.
+        loaded: Any = self.state
+        self._memory = loaded.pop(saving.RULE, getattr(self, "_memory", {}))
+
+
+def _rate(lr: Any) -> float | Tensor:
+    """A tensor stays one, so that changing it in place changes the rate."""
+    number = checks.number("lr", lr)
+    if not isinstance(lr, Tensor):
+        return number
+    return lr.reshape(()) if lr.ndim else lr
 
 
 def _check_base(base: Any) -> None:
@@ -135,15 +137,6 @@ def _check_options(rule: type, base: type, options: dict[str, Any]) -> None:
             f"Neither {rule.__name__} nor its base optimizer, {base.__name__}, has an option "
             f"{name!r}; see help({rule.__name__})."
         )
-
-
-def _plain(value: Any) -> Any:
-    """`value` without NumPy scalars, which `torch.load` refuses and schedulers can introduce."""
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return type(value)(map(_plain, value))
-    return value.item() if isinstance(value, np.generic) else value
 
 
 def follow(memory: dict[str, Any], like: Tensor) -> None:

@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlocal.core.precision import precise
+
 
 def per_member(values: Tensor, like: Tensor) -> Tensor:
     """`values` `(*batch,)`, shaped to broadcast against `like` `(steps, *batch, ...)`."""
@@ -19,6 +21,9 @@ def pick(take: Tensor, new: dict[str, Tensor], old: dict[str, Any]) -> dict[str,
 
 
 def dot(first: Tensor, second: Tensor, like: Tensor) -> Tensor:
-    """The inner product of two `(steps, *batch, ...)` for each member of `like` `(*batch,)`."""
-    product = first.double() * second.double()  # squares of SI values underflow float32
+    """The inner product of two `(steps, *batch, ...)` for each member of `like` `(*batch,)`.
+
+    It is in float64, and so on the CPU if the device has none.
+    """
+    product = precise(first) * precise(second)  # squares of SI values underflow float32
     return product.reshape(len(product), *like.shape, -1).sum((0, -1))

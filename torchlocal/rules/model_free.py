@@ -41,7 +41,8 @@ class ModelFreeRule(AdaptiveRule):
         level, slope = (old["direction"] - direction).unbind(-1)
         pairs = [(level, level), (level, slope), (slope, slope), (level, step), (slope, step)]
         # Summed over all steps so far: the early, large ones outweigh those lost in noise.
-        moments = torch.stack([dot(*pair, merit) for pair in pairs]) + old.get("moments", 0)
+        moments = torch.stack([dot(*pair, merit) for pair in pairs])
+        moments = moments + old["moments"].to(moments.device) if "moments" in old else moments
         weights = _fit(*moments).to(merit)
         return super().judge(merit, direction) | {"moments": moments, "weights": weights}
 

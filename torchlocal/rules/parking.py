@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchlocal.core.precision import precise
 from torchlocal.rules.smoothing import white_noise
 
 FOLLOWS = 0.4  # between a start that ignores the trap, 0, and one that sits in it, about 1
@@ -24,10 +25,12 @@ def with_trial(starts: Tensor | None, trap: Tensor, bead: Tensor) -> Tensor:
 
 def verdict(starts: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
     """For each axis: whether the trap may be parked, and whether to move it to mend the start."""
-    noise, (traps, beads) = white_noise(errors), (starts - starts.mean(0)).double().unbind(1)
+    noise, (traps, beads) = white_noise(errors), precise(starts - starts.mean(0)).unbind(1)
+    device, errors = errors.device, precise(errors)
     spread = traps.square().sum(0).sqrt()
     slope = torch.where(spread > 0, (traps * beads).sum(0) / spread**2, 0)
     doubt = torch.where(spread > 0, 2 * noise / spread, math.inf)  # two standard errors
-    notable = (NOTABLE_START * errors.double().square().mean(0).sqrt()).clamp(min=2 * noise)
+    notable = (NOTABLE_START * errors.square().mean(0).sqrt()).clamp(min=2 * noise)
     parked = slope + doubt > FOLLOWS
-    return parked, parked & ((errors[0].abs() > notable) | (slope - doubt > FOLLOWS))
+    mended = parked & ((errors[0].abs() > notable) | (slope - doubt > FOLLOWS))
+    return parked.to(device), mended.to(device)

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchlocal.core.precision import precise
+
 WINDOW = 4  # the Gaussian is cut off at this many widths
 LONGEST_DIRECT_KERNEL = 257  # beyond this many taps an FFT is faster
 MEDIAN_OF_ABS_NORMAL = 0.6745
@@ -25,21 +27,21 @@ def smooth(rows: Tensor, width: float) -> Tensor:
     reach = min(math.floor(WINDOW * width), len(rows) - 1)
     if reach < 1:
         return rows
-    lags = torch.arange(-reach, reach + 1, dtype=torch.float64)
+    values = precise(rows).reshape(len(rows), -1)
+    lags = torch.arange(-reach, reach + 1, dtype=values.dtype, device=values.device)
     weights = torch.exp(-0.5 * (lags / width) ** 2)
-    values = rows.double().reshape(len(rows), -1)
     ones = values.new_ones(len(rows), 1)
     s0, s1, s2 = (_correlate(ones, weights * lags**power) for power in range(3))
     t0, t1 = (_correlate(values, weights * lags**power) for power in range(2))
-    return ((s2 * t0 - s1 * t1) / (s0 * s2 - s1 * s1)).reshape(rows.shape).to(rows.dtype)
+    return ((s2 * t0 - s1 * t1) / (s0 * s2 - s1 * s1)).reshape(rows.shape).to(rows)
 
 
 def _correlate(values: Tensor, kernel: Tensor) -> Tensor:
     """Σₖ kernel[k] · values[t + k − reach], with zeros beyond the ends."""
     rows, reach = len(values), len(kernel) // 2
-    if len(kernel) > LONGEST_DIRECT_KERNEL:
+    if len(kernel) > LONGEST_DIRECT_KERNEL or not values.is_cpu:  # where each tap is a launch
         size = 1 << (rows + 2 * reach).bit_length()
-        response = torch.fft.rfft(kernel.flip(0).to(values), size)[:, None]
+        response = torch.fft.rfft(kernel.flip(0), size)[:, None]
         full: Tensor = torch.fft.irfft(torch.fft.rfft(values, size, 0) * response, size, 0)
         return full[reach : reach + rows]
     padded = torch.nn.functional.pad(values, (0, 0, reach, reach))
@@ -56,21 +58,18 @@ def white_noise(rows: Tensor) -> float:
     """
     if len(rows) < FEWEST_ROWS_FOR_NOISE or rows.is_meta:
         return 0.0
-    roughness = rows.diff(n=3, dim=0).abs().double().median(0).values
+    roughness = precise(rows.diff(n=3, dim=0).abs()).median(0).values
     return float(roughness.square().mean().sqrt()) / (MEDIAN_OF_ABS_NORMAL * math.sqrt(20))
 
 
 def best_width(rows: Tensor, noise: float) -> float:
     """The width that best recovers `rows` from white `noise`, by Stein's unbiased risk estimate."""
-    values = rows.double().reshape(len(rows), -1) / noise
+    values = precise(rows).reshape(len(rows), -1) / noise
     # Mirrored, so that the two ends do not look like a jump.
     spectrum = torch.fft.rfft(torch.cat([values, values.flip(0)]), dim=0, norm="ortho")
     power = spectrum.abs().square().mean(1)
     frequency = torch.linspace(0, math.pi, len(power), dtype=power.dtype, device=power.device)
-
-    def risk(width: float) -> float:
-        passed = torch.exp(-0.5 * (width * frequency) ** 2)
-        return float(((1 - passed) ** 2 * power + 2 * passed).sum())
-
-    octaves = int(math.log2(len(rows) / WINDOW))
-    return min([0.0, *(2.0**octave for octave in range(octaves))], key=risk)
+    widths = [0.0, *(2.0**octave for octave in range(int(math.log2(len(rows) / WINDOW))))]
+    passed = (torch.exp(-0.5 * (width * frequency) ** 2) for width in widths)
+    risks = torch.stack([((1 - gain) ** 2 * power + 2 * gain).sum() for gain in passed])
+    return widths[int(risks.argmin())]

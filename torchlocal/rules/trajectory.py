@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlocal.core import checks
+from torchlocal.core.precision import no_autocast
 from torchlocal.rules.base import Rule, follow
 from torchlocal.rules.interfaces import Driven, Traits
 from torchlocal.rules.mark import Mark
@@ -159,6 +161,22 @@ class TrajectoryRule(Rule):
             )
         protocol.grad = update.to(protocol).contiguous()
         self._estimated = Mark(self.trial)
+
+    def _update(self) -> None:
+        protocol = self.system.protocol
+        is_idle = not self.state and self.settings["lr"] == 0
+        if isinstance(protocol, torch.nn.Parameter) and not protocol.requires_grad:
+            warnings.warn(
+                "The protocol has requires_grad=False, so step() leaves it as it is; call "
+                "system.protocol.requires_grad_() to let it learn.",
+                stacklevel=4,
+            )
+        elif protocol.grad is not None and is_idle and not protocol.grad.any():
+            # How torch.distributed.checkpoint has an optimizer lay out its state. It uses no trial.
+            Rule.advance(self)
+        else:
+            with no_autocast(protocol):
+                super()._update()
 
     def _prepare(self) -> None:
         protocol = self.system.protocol

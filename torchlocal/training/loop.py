@@ -112,7 +112,7 @@ class _Run:
             return
         errors = self.optimizer.errors()
         self.failure = self.optimizer.failure()
-        if not self.failure and not math.isfinite(errors.sum(dtype=torch.float64)):
+        if not self.failure and not math.isfinite(errors.cpu().double().sum()):
             raise FloatingPointError(
                 f"The loss of trial {len(self.history.loss)} is not finite, so learning has "
                 f"diverged; lower lr (now {self.optimizer.settings['lr']:g}), or use optimizer_for."

@@ -16,6 +16,7 @@ from torchlocal import plots
 from torchlocal.core import checks, ranks
 from torchlocal.core.files import StrPath
 from torchlocal.core.history import History
+from torchlocal.core.precision import precise
 from torchlocal.plots import panels, style
 from torchlocal.rules.trajectory import TrajectoryRule
 from torchlocal.training import diagnostics
@@ -223,7 +224,7 @@ class _Watch:
     @torch.no_grad()
     def _after_step(self, optimizer: Any, args: Any, kwargs: Any) -> None:
         changes = [
-            (p - old).double() for p, old in zip(self._parameters(), self._before, strict=True)
+            precise(p - old) for p, old in zip(self._parameters(), self._before, strict=True)
         ]
         squares = sum(float(change.square().sum()) for change in changes)
         size = math.sqrt(squares / sum(change.numel() for change in changes))

@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 
 from tests.torchlocal.cli import lab
 from torchlocal.cli import main
@@ -83,14 +82,8 @@ def test_only_rank_0_writes(cli, monkeypatch):
     assert not Path("run").exists()
 
 
-@pytest.mark.parametrize(("present", "chosen"), [(True, "cuda"), (False, "cpu")])
-def test_the_best_device_is_the_default(monkeypatch, present, chosen):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: present)
-    assert devices.choose(None).type == chosen
-
-
 def test_a_fault_of_the_program_keeps_its_traceback(cli, monkeypatch):
-    monkeypatch.setattr(devices, "choose", lambda name: {}[name])
+    monkeypatch.setattr(devices, "choose", lambda name, task: {}[name])
     with pytest.raises(KeyError):
         cli(LEARN)
 

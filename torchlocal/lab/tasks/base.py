@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 import torch
@@ -59,6 +59,14 @@ class Labels:
 
     def amount(self, value: float) -> str:
         return amount(value, self.unit)
+
+
+class Work(NamedTuple):
+    """The size of a trial: `steps` in turn, each on `breadth` values at once, and what it keeps."""
+
+    breadth: int
+    steps: int
+    stored: int
 
 
 @dataclass(eq=False)
@@ -114,6 +122,14 @@ class Task:
     def target(self) -> Tensor:
         """The values after `--smooth`."""
         return smooth(self.values, (self.settings.get("smooth") or 0.0) / self.labels.dt)
+
+    def work(self) -> Work:
+        """By default, all rows are computed at once."""
+        return Work(self.values.numel(), 1, 2 * self.values.numel())
+
+    def is_fast_on(self, device: torch.device) -> bool:
+        """Whether the model's kernel, if it needs one, works on this GPU."""
+        return True
 
     def rule(self, device: torch.device) -> BackingOff:
         """A new model on `device`, and the rule that trains it."""

@@ -1,5 +1,6 @@
 """`learn defect`: the activity movie that steers one defect of a pair along a path."""
 
+import math
 import warnings
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -13,10 +14,11 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from systems import ActiveNematic
+from systems.nematic import gpu
 from torchlocal import tables
 from torchlocal.lab.options import IMAGES
 from torchlocal.lab.tasks import layout, microscope, projector
-from torchlocal.lab.tasks.base import Labels, Task, blamed_on
+from torchlocal.lab.tasks.base import Labels, Task, Work, blamed_on
 from torchlocal.plots import nematic, panels
 from torchlocal.plots.style import TARGET, TRIAL
 from torchlocal.tables import InputError, Series, tiff
@@ -81,6 +83,13 @@ class DefectTask(Task):
         dt = SUBSTEPS if times is None else (times[-1] - times[0]) / steps
         path = torch.tensor(tables.stretch(series, steps + 1))
         return cls(path, Labels.of(series, dt), settings, initial)
+
+    def work(self) -> Work:
+        cells = math.prod(self.settings["grid"])
+        return Work(cells, self.steps * SUBSTEPS, 4 * cells * self.steps)
+
+    def is_fast_on(self, device: torch.device) -> bool:
+        return gpu.works(device, self.dtype)
 
     def model(self) -> ActiveNematic:
         field = layout.relaxed_pair(self.settings) if self.initial is None else self.initial

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from systems import MarkovChain
-from torchlocal.lab.tasks.base import Labels, Task
+from torchlocal.lab.tasks.base import Labels, Task, Work
 from torchlocal.plots import panels
 from torchlocal.plots.style import TARGET, TRIAL
 from torchlocal.rules.backoff import BackingOff
@@ -34,6 +34,10 @@ class MarkovTask(Task):
                 "the probabilities of two or more states.",
             )
         return cls(_probabilities(series), Labels.of(series, series.dt or 1.0), settings)
+
+    def work(self) -> Work:
+        entries = self.values.numel() * self.values.shape[-1]
+        return Work(entries, 1, entries)
 
     def model(self) -> MarkovChain:
         return MarkovChain(self.target[0], self.steps, seed=self.settings["seed"])

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from systems import Membrane
-from torchlocal.lab.tasks.base import Task
+from torchlocal.lab.tasks.base import Task, Work
 from torchlocal.plots import panels
 from torchlocal.rules.backoff import BackingOff
 from torchlocal.tables import InputError, Series
@@ -49,6 +49,9 @@ class MembraneTask(Task):
 
     def align(self, series: Series) -> Series:
         return _levelled(super().align(series), float(self.values[0].mean()))
+
+    def work(self) -> Work:
+        return Work(self.values[0].numel(), self.steps, 2 * self.values.numel())
 
     def model(self) -> Membrane:
         material = {name: self.settings[name] for name in MATERIAL}

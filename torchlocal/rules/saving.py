@@ -1,0 +1,101 @@
+"""The layout of a rule's `state_dict`, and which states a rule can load.
+
+`torch.distributed.checkpoint` takes each key of `state` for a parameter, keeps nothing beside
+`state` and `param_groups`, and loads only the entries that a new optimizer already has. So the
+rule's signature and memory travel in the first group as one tuple, which it stores whole.
+"""
+
+from collections import OrderedDict
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch.optim import Optimizer
+
+RULE = "rule"
+Saved = dict[str, Any]
+
+
+class _State(dict[Any, Any]):
+    """The state of each parameter. `state["rule"]` is the memory, but is not listed as a key."""
+
+    memory: Saved
+
+    def __missing__(self, key: Any) -> Saved:
+        return {RULE: self.memory}[key]
+
+    def __contains__(self, key: object) -> bool:
+        return key == RULE or super().__contains__(key)
+
+    def __reduce__(self) -> Any:  # a file holds only types that a safe load accepts
+        return OrderedDict, (), None, None, iter({**self, RULE: self.memory}.items())
+
+
+def packed(saved: Saved, signature: Saved, memory: Saved) -> Saved:
+    """torch's `state_dict`, with what the rule adds to it."""
+    state = _State({key: dict(value) for key, value in saved["state"].items()})
+    state.memory = dict(memory)
+    groups = _plain(saved["param_groups"])
+    groups[0][RULE] = signature, state.memory
+    return saved | {"state": state, "param_groups": groups, "made_by": signature}
+
+
+def unpacked(saved: Saved, rule: Optimizer, base: Optimizer, signature: Saved) -> Saved:
+    """`saved` as torch can load it into `rule`, with any memory in `state["rule"]`.
+
+    The state of a plain optimizer of the same kind as `base` leaves the rule its own settings.
+    """
+    state, groups = dict(saved["state"]), [dict(group) for group in saved["param_groups"]]
+    made_by = saved.get("made_by")
+    if RULE in groups[0]:
+        made_by, memory = groups[0].pop(RULE)
+        state.setdefault(RULE, memory)
+    if made_by is None:
+        _check_plain(state, groups, rule, base)
+    else:
+        state.setdefault(RULE, {})
+        for key, value in signature.items():
+            if made_by[key] != value:
+                raise _mismatch(f"{key} {made_by[key]}", value)
+    for group, ours in zip(groups, rule.param_groups, strict=False):  # torch compares the lengths
+        group |= {name: ours[name] for name in rule.defaults.keys() - group.keys()}
+    return {"state": state, "param_groups": groups}
+
+
+def _check_plain(state: Saved, groups: list[Saved], rule: Optimizer, base: Optimizer) -> None:
+    if own := sorted(groups[0].keys() & rule.defaults.keys() - base.defaults.keys()):
+        raise ValueError(
+            f"This state has a rule's settings ({', '.join(own)}) but not its memory; save "
+            "state_dict() whole, and without flatten_optimizer_state_dict."
+        )
+    # Flags come and go with torch's releases; the numbers tell its optimizers apart.
+    numbers = (name for name, value in base.defaults.items() if not isinstance(value, bool | None))
+    if missing := sorted(set(numbers) - groups[0].keys()):
+        raise _mismatch(f"an optimizer that has no {missing[0]}", f"base {type(base).__name__}")
+    for group, ours in zip(groups, rule.param_groups, strict=False):
+        for key, parameter in zip(group["params"], ours["params"], strict=False):
+            for name, value in state.get(key, {}).items():
+                if isinstance(value, Tensor) and not _fits(value, parameter):
+                    raise _mismatch(f"{name} of shape {list(value.shape)}", list(parameter.shape))
+
+
+def _fits(value: Tensor, parameter: Tensor) -> bool:
+    """A count has no axes, and a factored moment has some of length 1."""
+    sizes = zip(value.shape, parameter.shape, strict=False)
+    return value.ndim in (0, parameter.ndim) and all(size in (1, full) for size, full in sizes)
+
+
+def _mismatch(theirs: str, ours: Any) -> ValueError:
+    return ValueError(
+        f"This state was saved with {theirs}, but this optimizer has {ours}; build the optimizer "
+        "as it was built then."
+    )
+
+
+def _plain(value: Any) -> Any:
+    """`value` without NumPy scalars, which `torch.load` refuses and schedulers can introduce."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value
