@@ -2,13 +2,15 @@
 
 import csv
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from . import limits
 from .cells import Notation, is_broken, is_gap, is_numeric
@@ -101,16 +103,24 @@ def _elapsed(table: Table, text: str, separator: str) -> dict[int, Floats]:
     large = np.flatnonzero(table.values[len(table.values) // 2, :50] > 1e6).tolist()
     columns = [c for c in large if c not in table.words and loses_digits(table.values[:, c])]
     lines, elapsed = text.split("\n") if columns else [], {}
-    mark = table.notation.mark
-    grouping = re.compile(rf"[^\deE{mark}+-]")
     for column in columns:
         rows = np.flatnonzero(~np.isnan(table.values[:, column]))
-        cells = (split_line(lines[line - 1], separator)[column] for line in table.lines[rows])
+        own = [lines[line - 1] for line in table.lines[rows].tolist()]
         with suppress(ArithmeticError, IndexError):
-            stamps = [Decimal(grouping.sub("", cell).replace(mark, ".")) for cell in cells]
-            earliest, elapsed[column] = min(stamps), np.full(len(table.values), np.nan)
-            elapsed[column][rows] = [float(stamp - earliest) for stamp in stamps]
+            stamps = _exact(own, column, separator, table.notation.mark)
+            elapsed[column] = np.full(len(table.values), np.nan)
+            elapsed[column][rows] = stamps - stamps.min()
     return elapsed
+
+
+def _exact(lines: list[str], column: int, separator: str, mark: str) -> NDArray[Any]:
+    """A column of `lines` with all its digits: as integers if it allows, which is much faster."""
+    delimiter = None if separator == SPACES else separator
+    with suppress(ValueError, Warning), warnings.catch_warnings(action="error"):  # via a float
+        return np.loadtxt(lines, np.int64, None, delimiter, usecols=column, quotechar='"')
+    grouping = re.compile(rf"[^\deE{mark}+-]")
+    cells = (grouping.sub("", split_line(line, separator)[column]) for line in lines)
+    return np.array([Decimal(cell.replace(mark, ".")) for cell in cells])
 
 
 def _without_side_notes(table: Table) -> Table:

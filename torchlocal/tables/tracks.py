@@ -162,8 +162,9 @@ def _verdict(table: Table, column: int) -> Floats | None:
         return None
     trust = table.values[:, column]
     if column in table.words:
-        words = np.strings.capitalize(table.words[column])
-        trust = np.where(words == "True", 1.0, np.where(words == "False", 0.0, trust))
+        for truth, value in (("true", 1.0), ("false", 0.0)):
+            for spelling in (truth, truth.title(), truth.upper()):
+                trust = np.where(table.words[column] == spelling, value, trust)
     known = trust[~np.isnan(trust)]
     if word in roles.CONFIDENCE:  # a network's score can pass 1 a little
         return trust if ((known >= 0) & (known < 1.5)).all() else None

@@ -80,6 +80,7 @@ def test_every_kind_of_stack_gives_the_track(cli, trial):
     save("seen.tif", images)
     assert error_from(cli, "") == pytest.approx(error, abs=0.3)
     assert "1 blank frame" in cli.out and "12 of 13 frames" in cli.out
+    cli.refuses(f"refine run {shutil.copy('run/protocol.tif', 'copy.tif')}", "activity")
     cli.refuses("refine run path.csv --angles degrees", "TIFF")
 
 

@@ -60,6 +60,8 @@ class DefectTask(Task):
         if tiff.is_tiff(path):
             if like is None:
                 raise InputError(path, "it is an image; give the path first, and this as --frame.")
+            if tiff.is_our_stack(Path(path)):
+                raise InputError(path, "it is an activity to play; give what the microscope saw.")
             return microscope.track(path, like, camera, given)
         if camera and frame is None:
             flag = next(iter(camera)).replace("_", "-")
