@@ -26,6 +26,8 @@ class BlackBox(System):
         tensor([0.0000, 0.5000, 0.7000])
     """
 
+    measured = True
+
     def __init__(
         self,
         steps: int,
@@ -59,6 +61,8 @@ class Apparatus(nn.Module):
         >>> Apparatus(play, BlackBox(steps=2, dt=0.1))()
         tensor([0.0000, 0.1000, 0.1000])
     """
+
+    measured = True
 
     def __init__(self, play: Callable[[np.ndarray], Any], model: System) -> None:
         super().__init__()

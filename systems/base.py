@@ -36,6 +36,8 @@ class System(nn.Module):
 
     trajectory: Tensor | None
     gaps = False  # whether NaN in a trajectory may mark a value that was not measured
+    measured = False  # whether the stored trajectory came from `observe`
+    _bridged = False
     remedy = "use a smaller dt or a gentler protocol"  # what to do when a simulation blows up
 
     def __init__(
@@ -82,12 +84,18 @@ class System(nn.Module):
     def forward(self) -> Tensor:
         """Run one trial of `protocol` and store it in `trajectory`."""
         self.trajectory = self.simulate(self.protocol)
+        self.measured = False
         return self.trajectory
 
     def observe(self, measured: Any) -> Tensor:
         """Store a trajectory that was measured elsewhere, in place of a simulated one."""
         self.trajectory = self.as_trajectory(measured, "measured")
+        self.measured = True
         return self.trajectory
+
+    def allow_gaps(self) -> None:
+        """Let `observe` take NaN for a value that was not measured. A rule that can calls this."""
+        self._bridged = True
 
     def distance(self, target: Tensor, trial: Tensor) -> Tensor:
         """The loss of each row, `(steps + 1, *batch)`: half the squared difference."""
@@ -107,7 +115,8 @@ class System(nn.Module):
 
     def as_trajectory(self, values: Any, name: str = "target") -> Tensor:
         """A checked copy of `values` as a trajectory. One without a batch axis serves all."""
-        rows = _checks.tensor(name, values, self.protocol, gaps=self.gaps)
+        gaps = self.gaps or (self._bridged and name == "measured")
+        rows = _checks.tensor(name, values, self.protocol, gaps=gaps)
         expected = (self.steps + 1, *self.batch_shape, *self.state_shape)
         if self.batch_shape and rows.shape == (self.steps + 1, *self.state_shape):
             rows = rows.unsqueeze(1).expand(expected).contiguous()

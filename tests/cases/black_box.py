@@ -3,7 +3,7 @@
 import torch
 from torch import nn
 
-from systems import Apparatus, Bead
+from systems import Apparatus, Bead, BlackBox
 from tests.cases import Case
 from torchlocal import optimizer_for
 
@@ -33,5 +33,6 @@ def ramp(system, **options):
 
 CASES = {
     "own-module": Case(Heater, ramp),
+    "black-box": Case(lambda: Apparatus(play, BlackBox(12, 0.1)), ramp, needs_values=True),
     "apparatus": Case(lambda: Apparatus(play, Bead(12, 0.1, tau=0.2)), ramp, needs_values=True),
 }

@@ -92,7 +92,8 @@ def test_a_parked_trap_is_learned_in_python_too():
     bead = Bead(500, 0.01, 0.2)
     history = learn(play, bead, TARGETS["ramp"], 8)
     assert history.convergence[-1] < 1e-5
-    assert bead.protocol[0].item() == pytest.approx(-0.1 / 0.85, abs=1e-3)
+    # A parked bead is at one place in rows 0 and 1, at best midway between their targets.
+    assert bead.protocol[0].item() == pytest.approx((0.002 - 0.1) / 0.85, abs=1e-3)
 
 
 def test_each_member_of_a_batch_learns_as_if_alone():
@@ -121,8 +122,3 @@ def test_an_unreachable_target_ends_on_the_best_protocol_with_a_report():
     assert float(optimizer.loss()) == pytest.approx(min(history.loss))
     assert torch.equal(bead.trajectory, bead.simulate(bead.protocol))
     assert "largest at time 5 (row 500): the protocol is at its bounds in 5" in history.report
-
-
-def test_a_black_box_must_pair_controls_with_states():
-    with pytest.raises(TypeError, match="which control moves which state"):
-        optimizer_for(BlackBox(500, 0.01, control_shape=(2,)), TIME)

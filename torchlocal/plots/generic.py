@@ -8,8 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchlocal.plots import panels
+from torchlocal.plots import panels, response
 from torchlocal.plots.style import PROTOCOL, TARGET, TRIAL, figure
+from torchlocal.rules.fitted import Fitted
 from torchlocal.rules.trajectory import TrajectoryRule
 
 MOST_LINES = 8
@@ -17,14 +18,18 @@ MOST_LINES = 8
 
 @functools.singledispatch
 def pictures(rule: TrajectoryRule) -> dict[str, Figure]:
-    """Target against trial, and the protocol. Of a batch, the first member is drawn."""
+    """Target against trial, the protocol, and any fitted response; of a batch, the first member."""
     system, traits = rule.system, rule.traits
     first: Any = (slice(None), *(0 for _ in traits.batch_shape))
     target, trial = (traits.mean(rows)[first] for rows in (rule.target, rule.trial))
-    return {
+    drawn = {
         "trajectory": _comparison(target, trial, rule.interval),
         "protocol": _protocol(system.protocol.detach()[first], rule.interval),
     }
+    if isinstance(rule, Fitted) and (fitted := rule.response):
+        drawn["response"], axes = figure(1, 2)
+        response.draw(axes[0], axes[1], fitted, rule.interval)
+    return drawn
 
 
 def _comparison(target: Tensor, trial: Tensor, interval: float) -> Figure:

@@ -8,17 +8,17 @@ from torch import Tensor
 
 from torchlocal.core import checks
 from torchlocal.rules import parking
-from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.fitted import Fitted
 from torchlocal.rules.interfaces import Driven, Offer
-from torchlocal.rules.members import dot
+from torchlocal.rules.members import dot, per_member
 from torchlocal.rules.smoothing import FEWEST_ROWS_FOR_NOISE, best_width, smooth, white_noise
 
 TOLERATED_RISE = 2.0  # early rows often converge first, while the late ones briefly get worse
 LARGEST_GAIN = 4.0
-PATIENCE = 3  # rejections in a row, after which the fault is the anchor's luck, not the step
+PATIENCE = 3  # rejections in a row, after which the anchor itself is played again
 
 
-class AdaptiveRule(BackingOff):
+class AdaptiveRule(Fitted):
     """The contrastive rule with gain, lead and normalisation taken from the system.
 
         λ ← λ + lr · gain · system.invert_response(target, trial)
@@ -29,12 +29,16 @@ class AdaptiveRule(BackingOff):
     does not repeat from trial to trial sets a smoothing width. For a bead it also learns whether
     the trap waits at the protocol's first row before each trial, which then sets the start.
 
+    The model is only a first guess. If measured trials contradict it, the response that is
+    fitted to them takes over, as in `ResponseRule`, and `report` says so.
+
     Args:
         system: a system with `invert_response`.
         target: the wanted trajectory, `(steps + 1, ...)`.
         lr: a factor on every step.
         smooth: the Gaussian width of the update, as a time. `None` derives it from the noise.
         bounds: `(low, high)` for the protocol.
+        max_step: the most that a control may change, in any row, from one trial to the next.
         **options: `base`, the optimizer class that applies the update, and its arguments.
 
     Example:
@@ -60,6 +64,8 @@ class AdaptiveRule(BackingOff):
         settings = {"smooth": None if smooth is None else checks.number("smooth", smooth)}
         super().__init__(system, target, lr, settings, bounds=bounds, **options)
         self._check_system()
+        if self._few:
+            self.traits.allow_gaps()
         self._heard: dict[str, Any] = {}
 
     def correction(self, trial: Tensor) -> Tensor:
@@ -76,7 +82,8 @@ class AdaptiveRule(BackingOff):
         old = self.memory
         rejections = old.get("rejections", torch.zeros_like(merit))
         accepted = merit <= TOLERATED_RISE * old["best_merit"]
-        accepted |= (merit <= old["merit"]) | (rejections >= PATIENCE)
+        # After PATIENCE rejections this is the anchor again, whose old merit may have been luck.
+        accepted |= (merit <= old["merit"]) | self._replays(merit)
         trials = old.get("trials", torch.ones_like(merit)) + 1
         # Steps of 1/n average the noise of n trials, and still reach any distance in the end.
         gain = torch.maximum(self.next_gain(merit, direction), 1 / trials)
@@ -95,25 +102,32 @@ class AdaptiveRule(BackingOff):
         gain = torch.where(secant > 0, secant, old["gain"])
         return gain.clamp(old["gain"] / 2, (2 * old["gain"]).clamp(max=LARGEST_GAIN))
 
-    def update(self, trial: Tensor) -> Tensor:
-        update = super().update(trial)
+    def guess(self, trial: Tensor) -> Tensor:
+        update = super().guess(trial)
+        if "rejections" in self._pending:
+            update = update * per_member(self._pending["rejections"] < PATIENCE, update)
         if parked := self._parking():
             mended = self.system.protocol[0] + (self.target - trial)[0]
             update[0] = torch.where(parked[1], self._pending["anchor"][0] - mended, update[0])
         return update
 
-    def advance(self) -> None:
+    def learn(self) -> None:
         if self.traits.parkable:
             self.memory["starts"] = self._starts()
-        super().advance()
+        super().learn()
         self.memory.update(self._heard)
+
+    def _replays(self, merit: Tensor) -> Tensor:
+        """Whether the trial is one of the anchor, for each member."""
+        moved = self.memory["anchor"] - self.system.protocol
+        return dot(moved, moved, merit) == 0
 
     def _check_system(self) -> None:
         Offer(self.system, *self.reads)(type(self).__name__)
 
     def _starts(self) -> Tensor:
         first_row = self.system.protocol.detach()[0]
-        return parking.with_trial(self.memory.get("starts"), first_row, self.trial[0])
+        return parking.with_trial(self.memory.get("starts"), first_row, self.mended[0])
 
     def _parking(self) -> tuple[Tensor, Tensor] | None:
         """`parking.verdict`; or `None` while every trial has started where the model does."""
@@ -122,7 +136,7 @@ class AdaptiveRule(BackingOff):
         starts = self._starts()
         if (starts[:, 1] == self.traits.parkable().start).all():
             return None
-        return self._once("parking", lambda: parking.verdict(starts, self.target - self.trial))
+        return self._once("parking", lambda: parking.verdict(starts, self.target - self.mended))
 
     def _width(self, trial: Tensor) -> float:
         """The smoothing width in rows."""

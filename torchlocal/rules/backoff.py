@@ -34,13 +34,15 @@ class BackingOff(TrajectoryRule):
     def advance(self) -> None:
         self.keep_if_best()
         self.memory.update(self._pending)
-        self.system.protocol.copy_(self.memory["anchor"])
         super().advance()
+
+    def _rewind(self) -> None:
+        self.system.protocol.copy_(self.memory["anchor"])
 
     @torch.no_grad()
     def best_protocol(self) -> Tensor:
         """The best protocol that has had a trial, counting the stored one."""
-        if self.memory and not self.has_new_trial:
+        if "best_protocol" in self.memory and (not self.has_new_trial or self.lost):
             return self.best["protocol"]
         return self._with_stored_trial()["best_protocol"]
 
@@ -58,6 +60,7 @@ class BackingOff(TrajectoryRule):
     def forget(self) -> None:
         """Drop the earlier trials, as when moving from a model to the apparatus."""
         self.memory.clear()
+        vars(self).pop("_found", None)
 
     def _review(self, trial: Tensor) -> dict[str, Tensor]:
         """What `memory` becomes once `trial` is taken into account."""

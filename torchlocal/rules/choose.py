@@ -6,6 +6,7 @@ from torchlocal.rules.adaptive import AdaptiveRule
 from torchlocal.rules.backoff import BackingOff
 from torchlocal.rules.interfaces import Driven, Traits
 from torchlocal.rules.model_free import ModelFreeRule
+from torchlocal.rules.response_rule import ResponseRule, is_field
 
 
 def optimizer_for(system: Driven, target: Any, **options: Any) -> BackingOff:
@@ -15,7 +16,8 @@ def optimizer_for(system: Driven, target: Any, **options: Any) -> BackingOff:
     | --- | --- |
     | `track_defects`, or a field for a protocol and positions for a state | `DefectRule` |
     | `invert_response` | `AdaptiveRule` |
-    | `conjugate`, or a state shaped like its control | gain and lead fitted to the trials |
+    | `conjugate`; or over 16 controls, each with its own sensor | gain and lead, fitted |
+    | none of these | `ResponseRule` |
 
     Args:
         system: any system, yours included.
@@ -36,4 +38,8 @@ def optimizer_for(system: Driven, target: Any, **options: Any) -> BackingOff:
         from torchlocal.rules.nematic.defect import DefectRule
 
         return DefectRule(system, target, **options)
-    return (AdaptiveRule if traits.responsive else ModelFreeRule)(system, target, **options)
+    if traits.responsive:
+        return AdaptiveRule(system, target, **options)
+    if traits.conservative or traits.constrained or is_field(traits, target):
+        return ModelFreeRule(system, target, **options)
+    return ResponseRule(system, target, **options)

@@ -137,6 +137,8 @@ class Traits:
         interval: the time between rows, from `interval` or `dt`; else 1.
         batch_shape: the axes that follow time in a sweep; else none.
         gaps: whether NaN in a trajectory marks a value that was not measured; else not.
+        allow_gaps: tells the system that its rule can bridge such values; else does nothing.
+        measured: gives whether the stored trial was measured, not simulated; else true.
         as_trajectory: gives a checked copy of a target; else `None`.
         distance: the loss of each row from `(target, trial)`; else `None`.
         mean: what to draw of a trajectory, and to measure noise on; else the trajectory.
@@ -174,6 +176,8 @@ class Traits:
         self.interval = float(member("interval", member("dt", 1.0)))
         self.batch_shape: tuple[int, ...] = tuple(member("batch_shape", ()))
         self.gaps = bool(member("gaps", False))
+        self.allow_gaps: Callable[[], None] = member("allow_gaps", lambda: None)
+        self.measured: Callable[[], bool] = lambda: bool(member("measured", True))
         self.as_trajectory: Callable[[Any], Tensor] | None = member("as_trajectory")
         self.distance: Callable[[Tensor, Tensor], Tensor] | None = member("distance")
         self.mean: Callable[[Tensor], Tensor] = member("mean", _same)

@@ -23,8 +23,8 @@ class ModelFreeRule(AdaptiveRule):
         before, after = (self._delta(trial, rows) for rows in (slice(None, -1), slice(1, None)))
         return torch.stack([after, after - before], -1)
 
-    def update(self, trial: Tensor) -> Tensor:
-        level, slope = super().update(trial).unbind(-1)
+    def guess(self, trial: Tensor) -> Tensor:
+        level, slope = super().guess(trial).unbind(-1)
         if "weights" not in self._pending:
             return level
         a, b = (per_member(weight, level) for weight in self._pending["weights"])

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchlocal.core import checks
 from torchlocal.core.precision import no_autocast
+from torchlocal.rules import limits
 from torchlocal.rules.base import Rule, follow
 from torchlocal.rules.interfaces import Driven, Traits
 from torchlocal.rules.mark import Mark
@@ -31,6 +32,7 @@ class TrajectoryRule(Rule):
         lr: learning rate.
         settings: the subclass's settings, which it reads back from `self.settings`.
         bounds: `(low, high)` for the protocol; each a number, one value per control, or `None`.
+        max_step: the most that a control may change, in any row, from one trial to the next.
         **options: `base`, the optimizer class that applies the update, and its arguments.
 
     Example:
@@ -54,12 +56,17 @@ class TrajectoryRule(Rule):
         settings: dict[str, Any] | None = None,
         *,
         bounds: checks.Bounds | None = None,
+        max_step: Any = None,
         **options: Any,
     ) -> None:
         self.system = system
         self._target = self.as_target(target)
-        settings = {**(settings or {}), "bounds": _as_bounds(bounds, system.protocol)}
+        settings = {**(settings or {}), "bounds": limits.as_bounds(bounds, system.protocol)}
+        if max_step is not None:
+            settings["max_step"] = limits.as_step(max_step, system.protocol)
         super().__init__([system.protocol], lr, settings, **options)
+        if bounds is not None:  # they hold for the first trial too
+            system.protocol.detach().clamp_(*self.allowed())
         self._estimated, self._spent = Mark(), Mark()
 
     def update(self, trial: Tensor) -> Tensor:
@@ -68,8 +75,11 @@ class TrajectoryRule(Rule):
 
     def errors(self) -> Tensor:
         """The loss of each row of the stored trial: `(steps + 1, *batch)`."""
-        distance = self.traits.distance or _half_squared
-        return self._once("errors", lambda: distance(self.target, self.trial))
+        return self._once("errors", lambda: self.distances(self.mended))
+
+    def distances(self, trial: Tensor) -> Tensor:
+        """`errors`, for any trial."""
+        return (self.traits.distance or _half_squared)(self.target, trial)
 
     def loss(self) -> Tensor:
         """The loss of the stored trial: the mean of `errors`."""
@@ -83,6 +93,11 @@ class TrajectoryRule(Rule):
     def keep_if_best(self) -> None:
         """Remember the stored trial if it is the best so far. `train` calls this for each trial."""
         self.memory.update(self._with_stored_trial())
+
+    def beats_best(self) -> Tensor:
+        """Whether the stored trial is to replace the best one kept, `(*batch,)`."""
+        beats: Tensor = self.merit() <= self.memory["best_merit"]
+        return beats
 
     @property
     def best(self) -> dict[str, Tensor]:
@@ -98,10 +113,25 @@ class TrajectoryRule(Rule):
         """What the rule knows to keep the stored trial from its target, in plain words."""
         return ""
 
+    def what_is_left(self, errors: Tensor) -> str:
+        """The size and place of `errors`, `(steps + 1,)`: the start of a sentence of a report."""
+        worst = int(errors.argmax())
+        place = f"time {worst * self.interval:g} (row {worst})"
+        return f"A loss of {float(errors.mean()):.3g} is left, largest at {place}"
+
+    def step_limit(self) -> Tensor | None:
+        """The most that each control may change in this step."""
+        limit = self.settings.get("max_step")
+        return None if limit is None else self.system.protocol.new_tensor(limit)
+
+    def allowed(self, step: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The least and greatest next protocol: within `bounds`, and within `step` of this one."""
+        return limits.around(self.system.protocol.detach(), self.settings["bounds"], step)
+
     def project(self, protocol: Tensor) -> Tensor:
         """The allowed protocol nearest to `protocol`."""
         if self.settings["bounds"] is not None:
-            protocol = protocol.clamp(*map(protocol.new_tensor, self.settings["bounds"]))
+            protocol = protocol.clamp(*limits.rounded(self.settings["bounds"], protocol))
         return self.traits.project(protocol)
 
     def as_target(self, values: Any) -> Tensor:
@@ -131,6 +161,16 @@ class TrajectoryRule(Rule):
         return trial
 
     @property
+    def mended(self) -> Tensor:
+        """The trial as it is learned from. A rule that checks recordings bridges their glitches."""
+        return self.trial
+
+    @property
+    def lost(self) -> bool:
+        """Whether too little of the stored trial is sound, so that it must be played again."""
+        return False
+
+    @property
     def has_new_trial(self) -> bool:
         """Whether a trial is stored that `step` has not used yet."""
         return self._stored() is not None and not self._spent.is_on(self.trial)
@@ -153,7 +193,7 @@ class TrajectoryRule(Rule):
                 "step() has already used this trial, and the protocol has changed since; "
                 "call system() or system.observe(measured) before the next step()."
             )
-        update, protocol = self.update(self.trial), self.system.protocol
+        update, protocol = self.update(self.mended), self.system.protocol
         if update.shape != protocol.shape:
             raise ValueError(
                 f"The update has shape {tuple(update.shape)} but the protocol has "
@@ -189,13 +229,26 @@ class TrajectoryRule(Rule):
             )
 
     def advance(self) -> None:
+        protocol, limit = self.system.protocol, self.step_limit()
+        within = None if limit is None else self.allowed(limit)
+        self._rewind()
         super().advance()
-        self.system.protocol.copy_(self.project(self.system.protocol))
+        protocol.copy_(self.project(protocol if within is None else protocol.clamp(*within)))
+        self._spend()
+
+    def _rewind(self) -> None:
+        """Put the protocol where the step starts from."""
+
+    def _spend(self) -> None:
         self._estimated, self._spent = Mark(), Mark(self.trial)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         super().zero_grad(set_to_none)
         self._estimated = Mark()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        vars(self).pop("_found", None)
 
     def _stored(self) -> Tensor | None:
         """A user's module may have no `trajectory` at all until its first trial."""
@@ -204,12 +257,12 @@ class TrajectoryRule(Rule):
     def _with_stored_trial(self) -> dict[str, Tensor]:
         """The entries of `memory` on the best trial, once the stored one is counted."""
         old, merit = self.memory, self.merit()
-        new = {"best_protocol": self.system.protocol.detach(), "best_trial": self.trial}
+        new = {"best_protocol": self.system.protocol.detach(), "best_trial": self.mended}
         if "best_merit" not in old:
             return {name: rows.clone() for name, rows in new.items()} | {"best_merit": merit}
         # A state from version 0.1 has no best_trial.
         new = {name: value for name, value in (new | {"best_merit": merit}).items() if name in old}
-        return pick(merit <= old["best_merit"], new, old)
+        return pick(self.beats_best(), new, old)
 
     def _once(self, name: str, find: Callable[[], Found], rows: Tensor | None = None) -> Found:
         """What `find` gives for `rows`, by default the stored trial, however often it is asked."""
@@ -246,23 +299,3 @@ def _as_rows(values: Any, protocol: Tensor) -> Tensor:
         row = int((~rows.isfinite()).nonzero()[0, 0])
         raise ValueError(f"target holds NaN or infinity in row {row}; fill in that value.")
     return rows
-
-
-def _as_bounds(bounds: Any, protocol: Tensor) -> checks.Bounds | None:
-    """`bounds` as two plain numbers or lists that broadcast against the protocol."""
-    if bounds is None:
-        return None
-    try:
-        low, high = (
-            torch.as_tensor(default if bound is None else bound, dtype=torch.float64, device="cpu")
-            for bound, default in zip(bounds, (-math.inf, math.inf), strict=True)
-        )
-        fits = torch.broadcast_shapes(low.shape, high.shape, protocol.shape) == protocol.shape
-        if fits and (low <= high).all():
-            return low.tolist(), high.tolist()
-    except (TypeError, ValueError, RuntimeError):
-        pass
-    raise ValueError(
-        f"bounds is {bounds!r}; give (low, high) with low ≤ high, each a number, None, or one "
-        f"value per control of a protocol row {tuple(protocol.shape[1:])}."
-    )

@@ -51,6 +51,7 @@ def snapshot(
         "system": system.state_dict(),
         "optimizer": optimizer.state_dict(),
         "trajectory": rule.trial if rule and rule.has_new_trial else None,
+        "measured": bool(rule and rule.traits.measured()),
         "best": rule.best if rule else {},
     }
     content = copy.deepcopy(changing) | {
@@ -121,6 +122,8 @@ def restore(saved: dict[str, Any], system: Stateful, optimizer: Optimizer) -> Hi
     if isinstance(optimizer, TrajectoryRule):
         trial, device = saved["trajectory"], optimizer.system.protocol.device
         optimizer.system.trajectory = None if trial is None else trial.to(device, copy=True)
+        if saved.get("measured") and not optimizer.traits.measured():
+            vars(optimizer.system)["measured"] = True
     _set_random_state(saved["random"])
     history = History()
     history.load_state_dict(saved["history"])

@@ -155,12 +155,17 @@ class _Run:
         for _ in range(RETREATS):
             try:
                 self.system()
-                return None
+                if not self.optimizer.lost:
+                    return None
+                self.optimizer.step()  # leaves the protocol; a "glitch" that repeats is then real
+                blow_up = "most of each recording is missing or wrong; check the sensor"
             except FloatingPointError as error:
                 if not (isinstance(self.optimizer, BackingOff) and self.history.loss):
                     raise
                 self.optimizer.retreat()
                 blow_up = str(error)
+        if not self.history.loss:
+            raise ValueError(f"There is no first trial to learn from: {blow_up}.")
         return blow_up
 
     def _resume(self, saved: dict[str, Any]) -> None:

@@ -40,14 +40,10 @@ def _still_falling(loss: list[float], quickly: bool) -> bool:
 def _what_is_left(rule: TrajectoryRule) -> str:
     errors = rule.errors()
     errors = errors.reshape(len(errors), -1).mean(1)
-    worst = int(errors.argmax())
-    where = (
-        f"A loss of {float(errors.mean()):.3g} is left, largest at time "
-        f"{worst * rule.interval:g} (row {worst})"
-    )
+    where = rule.what_is_left(errors)
     if share := _share_at_bounds(rule):
         return f"{where}: the protocol is at its bounds in {share:.1%} of the rows."
-    if worst == 0:
+    if errors.argmax() == 0:
         return f"{where}: the target does not start where the system starts."
     return f"{where}: it is noise, or a part of the target that no protocol reaches."
 
@@ -56,6 +52,6 @@ def _share_at_bounds(rule: TrajectoryRule) -> float:
     if rule.settings["bounds"] is None:
         return 0.0
     protocol = rule.system.protocol.detach()
-    low, high = map(protocol.new_tensor, rule.settings["bounds"])
+    low, high = rule.allowed()
     held = (protocol <= low) | (protocol >= high)
     return float(held.reshape(len(held), -1).any(1).float().mean())

@@ -1,0 +1,91 @@
+"""From the remembered trials to a response, and to what each control is heard to do."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+
+from torchlocal.rules.response import fitting, probing
+from torchlocal.rules.response import trials as remembered
+from torchlocal.rules.response.knowledge import Knowledge, View
+from torchlocal.rules.response.model import Response
+from torchlocal.rules.response.signals import TINY, Array, bridged, mixed, rms
+from torchlocal.rules.response.trials import Trials
+
+ODD_MISFIT, ODD = 0.3, 10.0  # such a misfit is blamed on a trial that is so much odder than most
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A fit, and how much it is worth.
+
+    Attributes:
+        response: the fit.
+        moved: the largest rms change of each control in any trial.
+        effects: what that change did to the sensor that it moved most.
+        heard: for each control, whether that is more than a fit finds in noise.
+        misfit: the share of the differences between trials that is neither fitted nor noise.
+        noise: the rms that is not fitted, in one trial.
+    """
+
+    response: Response
+    moved: Array
+    effects: Array
+    heard: Array
+    misfit: float
+    noise: float
+
+
+def identified(known: Knowledge, view: View) -> Finding | None:
+    """The fit to all trials; `None` if they all had the same protocol."""
+    groups, rows = [view.trials], view.target.shape[-1]
+    # A response need hold only near the target, so a trial counts less the farther off it was.
+    least = max(view.costs.min(), 1e-6)
+    variances = [np.maximum(view.costs, least) * least / view.trials.counts]
+    if known.earlier:
+        groups.append(replace(known.earlier, measured=bridged(known.earlier.measured)))
+        variances.append(np.full(len(known.earlier), least))
+    length = max(group.controls.shape[-1] for group in groups)
+    groups = [_lengthened(group, length) for group in groups]
+    if all((group.controls == group.controls[0]).all() for group in groups):
+        return None
+    finding = _finding(groups, variances, view)
+    if finding.misfit > ODD_MISFIT and len(view.trials) > 2:  # one trial may be rubbish
+        odd = remembered.oddness(groups[0], finding.response)
+        if odd.max() > ODD * np.median(odd):
+            keep = np.arange(len(odd)) != odd.argmax()
+            fewer = [groups[0][keep], *groups[1:]], [variances[0][keep], *variances[1:]]
+            if (fewer[0][0].controls != fewer[0][0].controls[0]).any():
+                other = _finding(*fewer, view)
+                finding = other if other.misfit < finding.misfit / 2 else finding
+    return replace(finding, response=finding.response.cut(rows))
+
+
+def _finding(groups: list[Trials], variances: list[Array], view: View) -> Finding:
+    """The fit to the differences within each group of trials."""
+    controls, measured = (np.concatenate(x) for x in zip(*map(_signals, groups), strict=True))
+    mixing = scipy.linalg.block_diag(*map(remembered.contrasts, groups, variances))
+    mixing /= rms(np.linalg.norm(mixing, axis=1))
+    response = fitting.fit(controls, measured, mixing, view.white)
+    heard, left = probing.audible(response, controls, measured, mixing)
+    misfit = np.sqrt(max(left**2 - view.noise**2, 0)) / (rms(mixed(mixing, measured), None) + TINY)
+    firsts = np.cumsum([0, *map(len, groups)])[:-1].repeat(list(map(len, groups)))
+    moves, drive, answers = (x - x[firsts] for x in (controls, response.drive(controls), measured))
+    parts = [rms(response.only(c).effect(drive[:, [c]])) for c in range(drive.shape[1])]
+    # The parts of a fit can cancel, so none is believed to be more than the whole.
+    effects = np.minimum(parts, rms(answers)).max((1, 2))
+    return Finding(response, rms(moves).max(0), effects, heard, float(misfit), left)
+
+
+def _signals(trials: Trials) -> tuple[Array, Array]:
+    return trials.controls, trials.measured
+
+
+def _lengthened(trials: Trials, rows: int) -> Trials:
+    """With rows in front in which all the trials agree, and which so add nothing to a fit."""
+
+    def padded(signals: Array) -> Array:
+        front = (*signals.shape[:-1], rows - signals.shape[-1])
+        return np.concatenate([np.broadcast_to(signals[:1, :, :1], front), signals], -1)
+
+    return Trials.of(*map(padded, _signals(trials))) if rows > len(trials.controls.T) else trials

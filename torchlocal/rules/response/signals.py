@@ -1,0 +1,64 @@
+"""Small operations on signals, whose last axis is time."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import scipy
+
+Array = np.ndarray[Any, np.dtype[Any]]
+TINY = 1e-150  # keeps a division by zero away, and can still be squared
+
+
+def rms(values: Array, axis: int | tuple[int, ...] | None = -1) -> Array:
+    """The root mean square, by default over time."""
+    return np.asarray(np.sqrt(np.mean(values * values, axis)))
+
+
+def padded(rows: int) -> int:
+    """A length at which the FFT is fast and a convolution of `rows` rows does not wrap around."""
+    return int(scipy.fft.next_fast_len(2 * rows, real=True))
+
+
+def spectrum(signals: Array, rows: int) -> Array:
+    return np.asarray(scipy.fft.rfft(signals, padded(rows)))
+
+
+def signal(spectra: Array, rows: int) -> Array:
+    return np.asarray(scipy.fft.irfft(spectra, padded(rows))[..., :rows])
+
+
+def delayed(signals: Array, rows: int) -> Array:
+    late = np.zeros_like(signals)
+    late[..., rows:] = signals[..., : signals.shape[-1] - rows]
+    return late
+
+
+def bridged(signals: Array) -> Array:
+    """`signals` with a straight line across each run of NaN; zero if there is nothing else."""
+    filled = signals.reshape(-1, signals.shape[-1]).copy()
+    for line in filled:
+        if (gap := np.isnan(line)).any():
+            seen = np.flatnonzero(~gap)
+            line[gap] = np.interp(np.flatnonzero(gap), seen, line[seen]) if len(seen) else 0.0
+    return filled.reshape(signals.shape)
+
+
+def roughness(signals: Array) -> Array:
+    """The standard deviation of the white noise on each signal, from fourth differences."""
+    if signals.shape[-1] < 8:
+        return np.zeros(signals.shape[:-1])
+    return np.asarray(np.median(np.abs(np.diff(signals, 4)), -1) / (0.6745 * np.sqrt(70)))
+
+
+def mixed(weights: Array, trials: Array) -> Array:
+    """Weighted sums over the first axis of `trials`."""
+    return np.tensordot(weights, trials, 1)
+
+
+def slewed(signals: Array, rates: Array) -> Array:
+    """What follows `signals` by at most `rates` in each row. They broadcast against one row."""
+    rows = np.moveaxis(signals + 0 * np.isinf(rates)[..., None], -1, 0).copy()
+    for before, row in itertools.pairwise(rows):
+        row.clip(before - rates, before + rates, out=row)
+    return np.asarray(np.moveaxis(rows, 0, -1))

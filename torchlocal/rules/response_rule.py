@@ -1,0 +1,151 @@
+"""The rule for an apparatus of which nothing is known."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlocal.core import checks
+from torchlocal.rules.fitted import Fitted
+from torchlocal.rules.interfaces import Driven, Traits
+from torchlocal.rules.measuring import FEW
+from torchlocal.rules.model_free import ModelFreeRule
+from torchlocal.rules.response.storage import packed
+from torchlocal.rules.response.trials import REMEMBERED, Trials
+
+MOST_PAIRS = 4096  # of a control and a sensor; each has its own impulse response
+LONGEST_KNOWN = 4096  # rows of an earlier recording that are used, or as many as a trial has
+
+
+class ResponseRule(ModelFreeRule):
+    """Learns how the apparatus responds, from the same trials that learn the protocol.
+
+    It plays small probes until every control is heard. After each trial it fits a response,
+    with resonances, dead time, cross-talk and a static curve on each control, and takes a damped
+    least-squares step within the limits. It needs neither equations nor autograd, but unlike the
+    paper's rules it reads the whole trial: it is not local in time.
+
+    Args:
+        system: any system; its numbers of controls and of sensors may differ.
+        target: the wanted trajectory, `(steps + 1, ...)`.
+        lr: the share of each step that is taken.
+        known: what saves the probes: the rule of an earlier target on the same apparatus, or a
+            list of earlier recordings `(protocol, measured)` of any length.
+        **options: `bounds`, which also size the probes; `max_step`; `smooth`; `base`.
+
+    Example:
+        >>> import numpy as np
+        >>> from systems import Apparatus, BlackBox
+        >>> from torchlocal import train
+        >>> def late_and_reversed(protocol):
+        ...     return -3 * np.concatenate([np.zeros(5), protocol[:-4]])
+        >>> lab = Apparatus(late_and_reversed, BlackBox(steps=100, dt=0.1))
+        >>> optimizer = ResponseRule(lab, np.linspace(-1, 3, 101).clip(0) ** 2)
+        >>> train(lab, optimizer, trials=4).convergence[-1] < 1e-6
+        True
+    """
+
+    def __init__(
+        self,
+        system: Driven,
+        target: Any,
+        lr: float = 1.0,
+        *,
+        known: Fitted | Sequence[tuple[Any, Any]] | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(system, target, lr, **options)
+        if known is not None:
+            self.memory["known"] = packed([self._usable(one) for one in self._earlier(known)])
+
+    def guess(self, trial: Tensor) -> Tensor:
+        if not trial.is_meta:
+            return super().guess(trial)
+        self._pending = {"anchor": self.system.protocol.detach()}  # no values, so only shapes
+        return torch.zeros_like(self.system.protocol)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        made_by = state_dict.get("made_by", {})
+        if made_by.get("rule") == ModelFreeRule.__name__:  # as version 0.1 gave a black box
+            state_dict = state_dict | {"made_by": made_by | {"rule": type(self).__name__}}
+        super().load_state_dict(state_dict)
+
+    @property
+    def _leads_at_first(self) -> bool:
+        """A run of version 0.1 goes on with its gain and lead until the trials contradict them."""
+        return "direction" not in self.memory
+
+    @property
+    def _few(self) -> bool:
+        return True
+
+    def _check_system(self) -> None:
+        controls, sensors = self._channels
+        if controls * sensors > MOST_PAIRS:
+            raise ValueError(
+                f"{controls} controls and {sensors} sensors make {controls * sensors} responses, "
+                f"and at most {MOST_PAIRS} can be fitted; give the system "
+                "invert_response(target, trial), or one control for each sensor."
+            )
+        if not self.target.is_meta and self.target.isnan().any():
+            raise ValueError("target holds NaN; only a measurement may have gaps, so fill it in.")
+
+    def _earlier(self, known: Fitted | Sequence[tuple[Any, Any]]) -> list[Trials]:
+        """For each member, the trials in `known`, in the units of the system."""
+        if isinstance(known, Fitted):
+            found = [
+                replace(k.trials, measured=k.trials.measured * k.scale) for k in known._knowledge()
+            ]
+        else:
+            pairs = [self._recording(*pair) for pair in list(known)[-REMEMBERED:]]
+            rows = min((measured.shape[-1] for _, measured in pairs), default=0)
+            both = (np.stack([x[..., :rows] for x in part], 1) for part in zip(*pairs, strict=True))
+            found = [Trials.of(*member) for member in zip(*both, strict=True)]
+        shapes = [(one.controls.shape[1], one.measured.shape[1]) for one in found]
+        if shapes != [self._channels] * math.prod(self._batch):
+            raise ValueError(
+                f"known holds trials with (controls, sensors) {shapes}, and this system has "
+                f"{self._channels}; give a rule or recordings of the same apparatus."
+            )
+        return found
+
+    def _recording(self, protocol: Any, measured: Any) -> tuple[np.ndarray, np.ndarray]:
+        like = torch.zeros((), dtype=torch.float64, device="cpu")
+        protocol, measured = (checks.tensor("known", x, like) for x in (protocol, measured))
+        if (
+            not protocol.ndim
+            or len(measured) - len(protocol) not in (0, 1)
+            or protocol.isnan().any()
+        ):
+            raise ValueError(
+                f"known holds a protocol of shape {tuple(protocol.shape)} with a measurement of "
+                f"shape {tuple(measured.shape)}; give a finite protocol, and as many measured "
+                "rows or one more."
+            )
+        return self._controls(protocol)[..., : len(measured)], self._host(measured)
+
+    def _usable(self, trials: Trials) -> Trials:
+        """A fit needs differences, so a lone protocol is taken to start from rest."""
+        rows = max(LONGEST_KNOWN, len(self.target))
+        controls, measured = trials.controls[..., :rows], trials.measured[..., :rows]
+        if (controls != controls[0]).any():
+            return replace(trials, controls=controls, measured=measured)
+        start = np.nanmedian(measured[:1, :, :2], -1, keepdims=True)
+        rest = (
+            np.broadcast_to(x, y[:1].shape)
+            for x, y in ((controls[:1, :, :1], controls), (start, measured))
+        )
+        return Trials.of(*map(np.concatenate, zip(rest, (controls, measured), strict=True)))
+
+
+def is_field(traits: Traits, target: Any) -> bool:
+    """Whether a system has too many controls for a fitted response, and a sensor for each."""
+    protocol, check = traits.system.protocol, traits.as_trajectory
+    if protocol[0].numel() <= FEW * math.prod(traits.batch_shape):
+        return False
+    rows = check(target) if check else checks.tensor("target", target, protocol)
+    return rows.shape[1:] == protocol.shape[1:]

@@ -1,0 +1,126 @@
+"""Stretches of a recording that no apparatus produced: wild, jumped, frozen or saturated."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy
+
+from torchlocal.rules.response.signals import Array, bridged, roughness
+from torchlocal.rules.screening.faults import Fault, Screened
+
+FEWEST_ROWS = 16  # in fewer, nothing tells a glitch from the signal
+ABRUPT = 5.5  # times the usual second difference, which is 9 standard deviations of white noise
+SLOPE, NEARBY = 9, 41  # rows over which the slope, and the usual second difference, are medians
+ONE_EVENT = 5  # abrupt changes this few rows apart belong together
+SMALLEST, SMALLEST_LASTING = 0.01, 0.1  # of the target's span; less does no harm
+LONGEST_DELAY = 0.15  # of the trial; so long after a step of the protocol, a step may answer it
+LARGEST_ANSWER = 10.0  # times the target's span
+SHORTEST_FREEZE = 4
+
+
+def glitches(measured: Array, target: Array, controls: Array, alike: Sequence[Array]) -> Screened:
+    """`measured`, with gaps where it is wrong.
+
+    What also shows in `target` or in one of `alike` is taken as real. Those are the expected
+    recording, and then any trial before.
+    """
+    found, clean = [], measured.copy()
+    for sensor, line in enumerate(measured if measured.shape[-1] >= FEWEST_ROWS else ()):
+        if np.isnan(line).mean() > 0.9:
+            continue
+        wanted, others = target[sensor], [bridged(other[sensor]) for other in alike]
+        stuck = list(_stuck(line, wanted))
+        if np.ptp(line) == 0 and any(_is_noisy(other, 0) for other in others[1:]):
+            stuck = [("frozen", range(len(line)))]
+        for _, rows in stuck:
+            clean[sensor, rows.start : rows.stop] = np.nan
+        for kind, rows in [*stuck, *_jumps(bridged(clean[sensor]), wanted, controls, others)]:
+            found.append(Fault(kind, sensor, rows))
+            clean[sensor, rows.start : rows.stop] = np.nan
+    return Screened(clean, sorted(found, key=lambda fault: fault.rows.start))
+
+
+def _abrupt(line: Array, least: float) -> Array:
+    """The change from each row to the next beyond the slope, where it stands out; else zero."""
+    steps = np.diff(line)
+    bends = abs(np.diff(steps, append=steps[-1]))
+    limit = max(ABRUPT * float(np.median(bends[:: 1 + len(bends) // 100_000 * 2])), least)
+    if bends.max() <= limit / 2:
+        return np.zeros_like(steps)
+    change = steps - scipy.ndimage.median_filter(steps, SLOPE, mode="mirror")
+    usual = scipy.ndimage.median_filter(bends, NEARBY, mode="mirror")
+    return np.where(abs(change) > np.maximum(ABRUPT * usual, limit), change, 0)
+
+
+def _jumps(
+    line: Array, wanted: Array, controls: Array, others: list[Array]
+) -> Iterator[tuple[str, range]]:
+    """Abrupt changes come in events. Within one the values are wild; after one they may be off."""
+    span = float(np.ptp(wanted) or np.subtract(*np.quantile(line, [0.9, 0.1])))
+    changes = _abrupt(line, SMALLEST * span)
+    if not changes.any():
+        return
+    unlike = np.all([_abrupt(line - other, SMALLEST * span) != 0 for other in (wanted, *others)], 0)
+    steps = [_abrupt(one, SMALLEST * np.ptp(one)) != 0 for one in (wanted, *controls)]
+    causes, reach = np.any(steps, 0), int(LONGEST_DELAY * len(line))
+    at, off, since = np.flatnonzero(changes), 0.0, 0
+    for event in np.split(at, np.flatnonzero(np.diff(at) > ONE_EVENT) + 1):
+        first, last, largest = int(event[0]), int(event[-1]), abs(changes[event]).max()
+        net = _net_change(line, first, last)
+        lasting = abs(net) > 0.3 * largest
+        if off and abs(off + net) < 0.5 * abs(off):  # the tracker is back
+            yield "jumped", range(since, last + 1)
+            off = 0.0
+            continue
+        caused = causes[max(first - (reach if lasting else 2), 0) : last + 2].any()
+        if off or not unlike[event].any() or (caused and largest < LARGEST_ANSWER * span):
+            continue
+        if lasting and first < reach:  # either the start is off, or the apparatus is switched on
+            if abs(line[0] + net - wanted[0]) < 0.5 * abs(line[0] - wanted[0]):
+                yield "wild", range(last + 1)
+        elif lasting and (abs(net) > SMALLEST_LASTING * span or first > len(line) - SLOPE):
+            off, since = net, first + 1
+        elif last > first:
+            yield "wild", range(first + 1, last + 1)
+    if off:
+        yield "jumped" if len(line) - since > ONE_EVENT else "wild", range(since, len(line))
+
+
+def _net_change(line: Array, first: int, last: int) -> float:
+    """From row `first` to row `last + 1`, beyond what the slope on both sides accounts for."""
+    sides = line[max(first - SLOPE // 2, 0) : first + 1], line[last + 1 : last + 2 + SLOPE // 2]
+    slopes = [np.diff(side).mean() for side in sides if len(side) > 1] or [0]
+    return float(line[last + 1] - line[first] - np.mean(slopes) * (last + 1 - first))
+
+
+def _stuck(line: Array, wanted: Array) -> Iterator[tuple[str, range]]:
+    """Runs of one value that are too long for the noise of the rest, or for a coarse sensor."""
+    steps = np.diff(line)
+    same = steps == 0
+    if not same.any() or same.all():
+        return
+    starts, stops = np.flatnonzero(np.diff(same, prepend=False, append=False)).reshape(-1, 2).T
+    long = stops - starts >= SHORTEST_FREEZE
+    chance = (stops - starts)[~long].sum() / len(steps)
+    least = np.nanmin(abs(steps[~same])) if np.isfinite(steps[~same]).any() else np.inf
+    noisy = _is_noisy(bridged(line)[1:][~same], least)
+    for start, stop in zip(starts[long].tolist(), stops[long].tolist(), strict=True):
+        if noisy and len(line) * chance ** (stop - start) < 1e-3:
+            rows = range(start + 1, stop + 1)
+        else:  # without noise, only a run that ends by catching up is suspect
+            after = abs(steps[stop : stop + SLOPE])
+            if not (
+                len(after) > 2 and after[0] > 0.5 * SHORTEST_FREEZE * (after[1:].max() + least)
+            ):
+                continue
+            if start == 0 or np.ptp(np.diff(wanted[start : stop + 2])) > 0.3 * after[0]:
+                continue
+            rows = range(start + 1, stop + 1)
+        yield "saturated" if line[start] in (np.nanmin(line), np.nanmax(line)) else "frozen", rows
+
+
+def _is_noisy(line: Array, resolution: float) -> bool:
+    """Whether white noise shows: a smooth signal does not bend to and fro."""
+    bends = np.diff(line, 2)
+    rough = roughness(line) > max(1e-3 * np.ptp(line), resolution)
+    return bool(rough and np.mean(bends[1:] * bends[:-1] < 0) > 0.5)
