@@ -166,9 +166,8 @@ class Fitted(Measuring):
 
     def _best_trial(self) -> Tensor:
         counted = self._with_stored_trial() if self.has_new_trial and not self.lost else {}
-        kept = self.memory | counted
-        trial: Tensor = kept["best_trial"] if "best_trial" in kept else self.mended
-        return trial
+        trial: Tensor | None = (self.memory | counted).get("best_trial")
+        return self.mended if trial is None else trial
 
     def _responses(self) -> list[Response | None]:
         return [

@@ -104,7 +104,7 @@ def planned(known: Knowledge, view: View, goal: Goal, finding: Finding) -> tuple
 
 def _stalls(known: Knowledge, view: View, pace: float) -> bool:
     """Whether the model's last step did so little that it is worth fitting a response."""
-    if len(view.trials) < 2 or view.costs[-1] < 1e-5:
+    if len(view.trials) < 3 or view.costs[-1] < 1e-5:  # a fit explains any one smooth difference
         return False
     return bool(view.costs[-1] > (1 - (1 - SLOW) * min(pace, 1)) * view.costs[:-1].min())
 

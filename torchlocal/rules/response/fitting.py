@@ -50,7 +50,8 @@ def fit(controls: Array, measured: Array, contrasts: Array, noise: Array) -> Res
         if excess(other) < PARKED * least:
             best, least, parked = other, excess(other), True
     rough = least > max(0.5 * floor, NEARLY_LINEAR * float(rms(changes, None)))
-    if least < 0.5 * floor or controls.shape[1] > MOST_ACTUATORS or changes[0].size < FEWEST_ROWS:
+    exact = least < max(0.5 * floor, 1e-6 * float(rms(changes, None)))
+    if exact or controls.shape[1] > MOST_ACTUATORS or changes[0].size < FEWEST_ROWS:
         return best
     found = [best]
     slews = [actuators.rate_limits] * (rough and changes.shape[-1] <= LONGEST_SLEW)

@@ -104,19 +104,18 @@ def _stuck(line: Array, wanted: Array) -> Iterator[tuple[str, range]]:
     chance = (stops - starts)[~long].sum() / len(steps)
     least = np.nanmin(abs(steps[~same])) if np.isfinite(steps[~same]).any() else np.inf
     noisy = _is_noisy(bridged(line)[1:][~same], least)
+    extremes = np.nanmin(line), np.nanmax(line)
     for start, stop in zip(starts[long].tolist(), stops[long].tolist(), strict=True):
+        before, after = abs(steps[max(start - SLOPE, 0) : start]), abs(steps[stop : stop + SLOPE])
         if noisy and len(line) * chance ** (stop - start) < 1e-3:
-            rows = range(start + 1, stop + 1)
+            # A signal that has settled to its last digit is not stuck.
+            suspect = np.median(np.append(before, after)) > 1e-4 * np.ptp(extremes)
         else:  # without noise, only a run that ends by catching up is suspect
-            after = abs(steps[stop : stop + SLOPE])
-            if not (
-                len(after) > 2 and after[0] > 0.5 * SHORTEST_FREEZE * (after[1:].max() + least)
-            ):
-                continue
-            if start == 0 or np.ptp(np.diff(wanted[start : stop + 2])) > 0.3 * after[0]:
-                continue
-            rows = range(start + 1, stop + 1)
-        yield "saturated" if line[start] in (np.nanmin(line), np.nanmax(line)) else "frozen", rows
+            usual = max(2 * (after[1:].max(initial=0) + least), SMALLEST * np.ptp(extremes))
+            asked = np.ptp(np.diff(wanted[start : stop + 2]))
+            suspect = start > 0 and len(after) > 2 and after[0] > max(usual, 3 * asked)
+        if suspect:
+            yield "saturated" if line[start] in extremes else "frozen", range(start + 1, stop + 1)
 
 
 def _is_noisy(line: Array, resolution: float) -> bool:
