@@ -80,6 +80,13 @@ class Apparatus(nn.Module):
         protocol = self.model.protocol.detach().cpu().numpy().copy()
         return self.model.observe(self.play(protocol))
 
+    def first_row(self) -> Tensor:
+        """Refuses, since the model's own would pass a simulation off as the apparatus."""
+        raise TypeError(
+            "An Apparatus plays whole protocols, so train cannot run it under feedback; write "
+            "the loop over the rows yourself, with optimizer.live()."
+        )
+
     @property
     def trajectory(self) -> Tensor | None:
         return self.model.trajectory

@@ -103,8 +103,19 @@ class ActiveNematic(System):
         return self.material.friction
 
     def evolve(self, protocol: Tensor) -> Tensor:
-        arguments = self.initial, protocol, self.material, self.dt, self.substeps
-        if self.backend == "auto" and (kernel := _kernel_for(self.initial, protocol)):
+        return self._evolve_from(self.initial, protocol)
+
+    def first_row(self) -> Tensor:
+        """The field in which a trial starts."""
+        return self.initial
+
+    def next_row(self, state: Tensor, control: Tensor) -> Tensor:
+        """The field after one row of activity has been held, for trials under feedback."""
+        return self._evolve_from(state.contiguous(), control[None])[1]
+
+    def _evolve_from(self, initial: Tensor, protocol: Tensor) -> Tensor:
+        arguments = initial, protocol, self.material, self.dt, self.substeps
+        if self.backend == "auto" and (kernel := _kernel_for(initial, protocol)):
             trajectory: Tensor = kernel.evolve(*arguments)
         else:
             self._check_room_for_gradient(protocol)

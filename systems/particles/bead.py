@@ -53,6 +53,14 @@ class Bead(Trapped):
         rate = self._per_axis(self.dt / self.tau)
         return decay_scan(rate, drive, torch.zeros_like(self.start)).add_(self.start)
 
+    def first_row(self) -> Tensor:
+        """The state in which a trial starts."""
+        return self._at_start()[0]
+
+    def next_row(self, state: Tensor, control: Tensor) -> Tensor:
+        """The state after one row of the protocol has been held, for trials under feedback."""
+        return state.lerp(control, self._relaxed)
+
     def mean(self, trajectory: Tensor) -> Tensor:
         """The mean position, which is the trajectory itself."""
         return trajectory

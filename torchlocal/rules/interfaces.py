@@ -63,6 +63,23 @@ class Differentiable(Protocol):
         """The trajectory under `protocol`. Stores nothing."""
 
 
+class Observing(Protocol):
+    """Takes a trial that was measured elsewhere."""
+
+    def observe(self, measured: Any) -> Any:
+        """Check `measured`, and store it in `trajectory`."""
+
+
+class Steppable(Protocol):
+    """Can be simulated one row at a time, and so under feedback."""
+
+    def first_row(self) -> Tensor:
+        """The state in which a trial starts. It may differ from call to call."""
+
+    def next_row(self, state: Tensor, control: Tensor) -> Tensor:
+        """The state that follows `state` once `control` has been held for one row."""
+
+
 class Tracks(Protocol):
     """Defects through time; NaN once gone. A batch axis follows the time axis."""
 
@@ -163,6 +180,8 @@ class Traits:
         self.responsive = Offer[Responsive](system, "invert_response")
         self.parkable = Offer[Parkable](system, "invert_response", "start", "jolt")
         self.differentiable = Offer[Differentiable](system, "simulate")
+        self.observing = Offer[Observing](system, "observe")
+        self.steppable = Offer[Steppable](system, "first_row", "next_row")
         self.nematic = Offer[Nematic](system, "track_defects")
         self.energetic = Offer[Energetic](system, "free_energy", "track_defects")
         self.surveyed = Offer[Surveyed](system, "find_defects")
