@@ -85,12 +85,15 @@ class FokkerPlanck(Cloud):
         self._begin_protocol()
 
     def evolve(self, protocol: Tensor) -> Tensor:
-        initial = self._initial()
-        spans: list[Tensor] = []
-        for controls in protocol.split(hopping.rows_at_once(initial)):
-            hops = self._hops(controls, self.dt / self.substeps)
-            rows = hopping.march(hops, spans[-1][-1] if spans else initial, self.substeps)
-            spans.append(rows[1:] if spans else rows)
+        at_once = hopping.rows_at_once(self.grid.expand(*self.batch_shape, -1))
+        free = self._free(self.dt / self.substeps)
+        # The start shares the first call of the potential, which costs more than its arithmetic.
+        first = self._grid_energy(torch.cat([self._at_start(), protocol[:at_once]]))
+        hops = hopping.hop_rates(first[1:], free)
+        spans = [hopping.march(hops, (-first[0]).softmax(-1), self.substeps)]
+        for row in range(at_once, len(protocol), at_once):
+            hops = hopping.hop_rates(self._grid_energy(protocol[row : row + at_once]), free)
+            spans.append(hopping.march(hops, spans[-1][-1], self.substeps)[1:])
         densities = torch.cat(spans) if len(spans) > 1 else spans[0]
         if not (self.walls or densities.is_meta):
             _warn_at_edge(densities.detach())
@@ -192,8 +195,11 @@ class FokkerPlanck(Cloud):
         return self._energy(self.grid[:, None], controls)
 
     def _hops(self, controls: Tensor, duration: float) -> hopping.Hops:
-        free = self.mobility / self.beta * duration / spacing(self.grid).square()
-        return hopping.hop_rates(self._grid_energy(controls), trailing(free, 1))
+        return hopping.hop_rates(self._grid_energy(controls), self._free(duration))
+
+    def _free(self, duration: float) -> Tensor:
+        """The hops of free diffusion, `D duration / h²`: `(*batch, 1)`."""
+        return trailing(self.mobility / self.beta * duration / spacing(self.grid).square(), 1)
 
     def _fluctuations(self, density: Tensor, controls: Tensor) -> Tensor:
         """`β ∂H/∂λ` in each cell less its mean over `density`, `(rows, *batch, cells, C)`."""
@@ -249,8 +255,10 @@ class FokkerPlanck(Cloud):
 
 
 def _warn_at_edge(densities: Tensor) -> None:
-    edges = torch.maximum(densities[..., 0], densities[..., -1])
-    if (edges > EDGE * densities.amax(-1)).any():
+    edges = densities[..., :: densities.shape[-1] - 1]
+    # No peak is below the mean, so the usual case needs no search for it.
+    is_clear = float(edges.max()) <= EDGE / densities.shape[-1]
+    if not is_clear and (edges.amax(-1) > EDGE * densities.amax(-1)).any():
         warnings.warn(
             "Probability has reached the edge of the grid, which reflects it; widen the grid, "
             "or pass walls=True if its ends are real walls.",

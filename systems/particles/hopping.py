@@ -31,15 +31,16 @@ def hop_rates(energy: Tensor, free: Tensor | float) -> Hops:
     exact steady state.
     """
     rise = energy.diff()
-    size = rise.abs()  # so that nothing overflows
-    uphill, half = free * _bernoulli(size), torch.as_tensor(free / 2, dtype=size.dtype)
-    return uphill.addcmul(size - rise, half), uphill.addcmul_(size + rise, half)
+    uphill = _bernoulli(rise.abs())  # of the size, so that nothing overflows
+    climb = rise.maximum(rise.new_zeros(()))  # whose gradient at zero is the mean of both sides
+    # In place, because fresh memory costs more than the arithmetic.
+    return (climb - rise).add_(uphill).mul_(free), climb.add_(uphill).mul_(free)
 
 
 def _bernoulli(size: Tensor) -> Tensor:
+    """`size / (exp(size) − 1)`. It may overwrite `size`."""
     if not size.requires_grad:
-        bounded = size.clamp(min=torch.finfo(size.dtype).eps)
-        return bounded.div_(bounded.expm1())
+        return size.clamp_(min=torch.finfo(size.dtype).eps).div_(size.expm1())
     # The quotient's gradient is lost to rounding near zero, and to overflow far from it.
     # The clamps overlap, because torch versions differ on the gradient exactly at a limit.
     small, bounded = size.clamp(max=2e-3), size.clamp(5e-4, 40.0)
