@@ -62,19 +62,31 @@ def test_a_run_that_moves_there_learns_as_on_the_cpu(case):
         assert_close(ours.cpu(), learned("cpu"), rtol=1e-3, atol=1e-3)
 
 
-def test_a_noisy_run_is_smoothed_logged_and_resumed(tmp_path):
-    def run(device, trials, **options):
-        def play(protocol):
-            noise = 0.02 * torch.arange(65.0).square().mul(protocol.sum() > 0).add(1).sin()
-            return systems.Bead(64, 0.1, 0.3).simulate(protocol) + noise
+def faulty(protocol):
+    """A late, noisy bead that starts in its trap, seen by a sensor with a glitch."""
+    rows = [protocol[0] + 0.1]
+    for trap in protocol.roll(1, 0):
+        rows.append(0.7 * rows[-1] + 0.4 * trap)
+    seen = torch.stack(rows) + 0.01 * torch.randn(65, *protocol.shape[1:])
+    return seen.index_fill(0, torch.randint(5, 60, (1,)), 9.0)
 
-        system = systems.Apparatus(play, systems.Bead(64, 0.1, 0.2)).to(device)
-        return train(system, optimizer_for(system, torch.linspace(0, 1, 65)), trials, **options)
+
+@pytest.mark.parametrize(
+    "model",
+    [lambda: systems.Bead(64, 0.1, [0.2, 0.3]), lambda: systems.BlackBox(64, 0.1)],
+    ids=["beads", "black-box"],
+)
+def test_an_apparatus_is_fitted_logged_and_resumed(model, tmp_path):
+    def run(device, trials, **options):
+        torch.manual_seed(0)
+        system = systems.Apparatus(lambda rows: faulty(torch.as_tensor(rows)), model()).to(device)
+        rule = optimizer_for(system, torch.linspace(0, 1, 65), bounds=(-2, 2), max_step=0.5)
+        return train(system, rule, trials, **options).loss
 
     with Monitor(tmp_path, pictures_every=0) as monitor:
-        run(DEVICE, 2, monitor=monitor, checkpoint=tmp_path / "run.pt")
-    resumed = run("cpu", 3, checkpoint=tmp_path / "run.pt")
-    assert resumed.loss == pytest.approx(run("cpu", 3).loss, rel=1e-2)
+        run(DEVICE, 5, monitor=monitor, checkpoint=tmp_path / "run.pt")
+    resumed = run("cpu", 6, checkpoint=tmp_path / "run.pt")
+    assert resumed == pytest.approx(run("cpu", 6), rel=1e-2)
 
 
 SCANNED = {

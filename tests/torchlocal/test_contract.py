@@ -158,7 +158,7 @@ def test_a_distributed_checkpoint_resumes_bit_for_bit(case, options, tmp_path):
 
 @every_case
 def test_a_tensor_rate_is_read_at_each_step(case):
-    lr = torch.tensor(1.0)
+    lr = torch.tensor(0.1)
     module, optimizer = build(case, lr=lr)
     lr.fill_(2**-5)
     scheduler = lr_scheduler.StepLR(optimizer, 1, gamma=0.5)

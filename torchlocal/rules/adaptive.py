@@ -120,7 +120,7 @@ class AdaptiveRule(Fitted):
     def _replays(self, merit: Tensor) -> Tensor:
         """Whether the trial is one of the anchor, for each member."""
         moved = self.memory["anchor"] - self.system.protocol
-        return dot(moved, moved, merit) == 0
+        return (dot(moved, moved, merit) == 0).to(merit.device)
 
     def _check_system(self) -> None:
         Offer(self.system, *self.reads)(type(self).__name__)

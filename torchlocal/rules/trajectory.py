@@ -193,7 +193,8 @@ class TrajectoryRule(Rule):
                 "step() has already used this trial, and the protocol has changed since; "
                 "call system() or system.observe(measured) before the next step()."
             )
-        update, protocol = self.update(self.mended), self.system.protocol
+        with no_autocast(protocol := self.system.protocol):
+            update = self.update(self.mended)
         if update.shape != protocol.shape:
             raise ValueError(
                 f"The update has shape {tuple(update.shape)} but the protocol has "
