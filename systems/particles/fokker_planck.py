@@ -2,7 +2,7 @@
 
 import warnings
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,12 +20,21 @@ from systems.particles.grid import (
     is_profile,
     spacing,
 )
-from systems.particles.inversion import Balance, Response
+from systems.particles.inversion import Balance, Response, norm
 from systems.particles.landscape import Landscape, Potential
 from systems.particles.observables import kl_divergence
 
 LOST = 1.0  # the KL divergence beyond which a trial says little about the target
 EDGE = 1e-2  # density in an outer cell, relative to the peak, at which the grid is too narrow
+# A Newton step on the exact balance must gain this much, or it would chase what is out of reach.
+POLISH = (0.8, 0.8, 0.8, 0.8)
+
+
+class Balances(NamedTuple):
+    """The rough balance leads Newton's method from afar, and the exact one ends it."""
+
+    rough: Balance
+    exact: Balance
 
 
 class FokkerPlanck(Cloud):
@@ -144,11 +153,16 @@ class FokkerPlanck(Cloud):
         controls, target = self._flat(self.protocol), torch.cat([trial[:1], target[1:]])
         # A wrong model sees other controls in the trial than it had. That error is taken to recur.
         of_trial, response = self._linearise(trial, controls)
-        seen = response.solve(of_trial, 0.0, controls, slacks=(1.0, 1.0))
+        seen = response.solve(of_trial.exact, 0.0, controls, slacks=(1.0, 1.0))
         guess, lost = self._recentre(target[1:], trial[1:], controls)
         of_target, response = self._linearise(target, torch.where(lost, guess, controls))
-        goal, first = torch.where(lost, 0.0, of_trial(seen)), torch.where(lost, guess, seen)
-        return (response.solve(of_target, goal, first) - seen).view_as(self.protocol)
+        rough, exact = (torch.where(lost, 0.0, balance(seen)) for balance in of_trial)
+        first = torch.where(lost, guess, seen)
+        # Where the rough balance does not hold the exact one's zero, it may lead farther off.
+        found = response.solve(of_target.rough, rough, first)
+        misses = (norm(of_target.exact(start) - exact) for start in (found, first))
+        found = torch.where(torch.lt(*misses), found, first)
+        return (response.solve(of_target.exact, exact, found, POLISH) - seen).view_as(self.protocol)
 
     def histogram(self, samples: Any, name: str = "samples") -> Tensor:
         """The positions `(..., particles)` as probabilities `(..., cells)`."""
@@ -231,27 +245,40 @@ class FokkerPlanck(Cloud):
         shift = (target - resting) @ self.grid / (direction * pull).sum(-1)
         return controls + shift[..., None] * direction
 
-    def _linearise(self, densities: Tensor, controls: Tensor) -> tuple[Balance, Response]:
-        """The balance of each step, in the observables of `controls`, and its response there."""
+    def _linearise(self, densities: Tensor, controls: Tensor) -> tuple[Balances, Response]:
+        """The balances of each step, in the observables of `controls`, and their response there."""
         resting = self.equilibrium(controls)
         forces = self._fluctuations(resting, controls)
         information = self.average(resting, forces.square())
         forces = (forces * information.rsqrt()[..., None, :]).nan_to_num(0.0, 0.0, 0.0)
         horizon = hopping.factorise(self._hops(controls, self.steps * self.dt))
-        future = hopping.expect(horizon, forces.movedim(-1, 0)).movedim(0, -1)
-        # The present row counts too. A long one forgets where it began, all but the slowest modes.
-        observables = torch.lerp(future, forces, 1 / self.steps)
-        at_rest = partial(self._balance, observables, resting, resting)
-        balance = partial(self._balance, observables, densities[:-1], densities[1:])
-        return balance, Response(at_rest, controls, information)
+        rises = hopping.expect(horizon, forces.movedim(-1, 0)).diff().movedim(0, -1)
+        before, after = densities[:-1], densities[1:]
+        balances = Balances(
+            partial(self._rough_balance, rises, after, (before - after).cumsum(-1)[..., :-1]),
+            partial(self._exact_balance, rises, before, after),
+        )
+        at_rest = partial(self._rough_balance, rises, resting, 0.0)
+        return balances, Response(at_rest, controls, information)
 
-    def _balance(
-        self, observables: Tensor, before: Tensor, after: Tensor, controls: Tensor
+    def _rough_balance(
+        self, rises: Tensor, after: Tensor, crossed: Tensor | float, controls: Tensor
     ) -> Tensor:
-        """By how much `controls` would raise the observables more than each step did."""
+        """By how much `controls` would raise the observables more than each row did.
+
+        It takes a row for one implicit step, and so is linear in the hops.
+        """
+        excess = hopping.flux(self._hops(controls, self.dt), after) - crossed
+        return (rises * excess[..., None]).sum(-2)
+
+    def _exact_balance(
+        self, rises: Tensor, before: Tensor, after: Tensor, controls: Tensor
+    ) -> Tensor:
+        """The same for a row as it is simulated: the rough balance of what that row misses."""
         right, left = self._hops(controls, self.dt / self.substeps)
-        excess = hopping.march((right[None], left[None]), before, self.substeps)[1] - after
-        return (observables * excess[..., None]).sum(-2)
+        missed = after - hopping.march((right[None], left[None]), before, self.substeps)[1]
+        excess = self.substeps * hopping.flux((right, left), missed) + missed.cumsum(-1)[..., :-1]
+        return (rises * excess[..., None]).sum(-2)
 
 
 def _warn_at_edge(densities: Tensor) -> None:

@@ -48,6 +48,12 @@ def _bernoulli(size: Tensor) -> Tensor:
     return torch.where(size < 1e-3, series, bounded / bounded.expm1() * (size < 40))
 
 
+def flux(hops: Hops, density: Tensor) -> Tensor:
+    """The probability that crosses each face to the right in one step, `(..., cells − 1)`."""
+    right, left = hops
+    return right * density[..., :-1] - left * density[..., 1:]
+
+
 def rows_at_once(density: Tensor) -> int:
     """For how many times the operators that advance `density` are built together."""
     if density.is_cpu:

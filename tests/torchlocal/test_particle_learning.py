@@ -136,6 +136,13 @@ def test_a_density_converges_with_a_wrong_model(name, shape):
     assert convergence(model, target, 10, truth.simulate)[-1] < 1e-6
 
 
+@pytest.mark.parametrize(("barrier", "dt", "substeps"), [(6, 0.3, 1), (6, 1.0, 5), (8, 2.0, 2)])
+def test_a_well_that_empties_within_one_long_row_is_learned(barrier, dt, substeps):
+    system = FokkerPlanck(DoubleWell(barrier), (-2.2, 2.2, 61), 30, dt, substeps=substeps)
+    target = system.simulate(12 * torch.linspace(0, 2.8, 30).sin() ** 2)
+    assert train(system, optimizer_for(system, target), 4).convergence[-1] < 1e-6
+
+
 def test_a_drawn_target_ends_near_the_least_divergence_that_any_protocol_gives():
     system = FokkerPlanck(DoubleWell(), (-2.5, 2.5, 32), 20, 1.0)
     # Erase a bit: the wells keep their shape, which no tilt allows, and one empties into the other.

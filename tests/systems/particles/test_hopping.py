@@ -43,6 +43,15 @@ def test_expectation_is_the_adjoint_of_the_step(float64):
     assert_close(hopping.expect(hopping.factorise(hops), values), expected)
 
 
+def test_the_flux_is_what_a_step_moves_across_each_face(float64):
+    energy = torch.randn(9)
+    hops = hopping.hop_rates(energy, 2.0)
+    before = torch.randn(9).softmax(0)
+    after = torch.linalg.solve(torch.eye(9) - generator(hops), before)
+    assert_close(hopping.flux(hops, after), (before - after).cumsum(0)[:-1])
+    assert_close(hopping.flux(hops, (-energy).softmax(0)), torch.zeros(8))
+
+
 def test_threads_change_nothing():
     hops, initial = hopping.hop_rates(torch.randn(6, 5, 30), 1.0), torch.full((5, 30), 1 / 30)
     alone = hopping.march(hops, initial, 1)
