@@ -48,3 +48,10 @@ def test_the_chosen_width_is_nearly_the_best(noise):
         return (smooth(measured, width) - signal).norm()
 
     assert error(best_width(measured, noise)) < 1.2 * min(map(error, range(60)))
+
+
+def test_a_long_signal_is_smoothed_in_pieces_to_the_same_result(monkeypatch):
+    rows = torch.randn(1000, 2, dtype=torch.float64)
+    whole = smooth(rows, 3.0)
+    monkeypatch.setattr("torchlocal.rules.smoothing.LONG", 199)
+    torch.testing.assert_close(smooth(rows, 3.0), whole)

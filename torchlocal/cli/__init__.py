@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from torchlocal.cli import commands, console
 from torchlocal.cli.parser import parse
+from torchlocal.core import progress
 from torchlocal.lab import signals
 from torchlocal.lab.errors import explain
 
@@ -17,7 +18,7 @@ INTERRUPTED = 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line `argv`, by default the process's own, and return the exit status."""
     try:
-        with console.plain_warnings(), signals.stoppable():
+        with console.plain_warnings(), signals.stoppable(), progress.shown(None):
             _run(argv)
     except (KeyboardInterrupt, Exception) as error:
         if signals.interrupted(error):

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from torchlocal.lab.options import (
+    CALIBRATING,
     COLUMNS,
     LEARNING,
     OPTIONS,
@@ -19,8 +20,9 @@ from torchlocal.lab.options import (
 )
 
 EXAMPLE = """example:
-  torchlocal learn bead wanted.csv --tau 0.02 --out run    a first protocol, from the model
-  torchlocal refine run measured.csv                       a better one, from the apparatus
+  torchlocal learn apparatus wanted.csv --out run    a first protocol to play
+  torchlocal refine run measured.csv                 a better one, from its recording
+  torchlocal status run                              the trials so far
 """
 
 
@@ -35,6 +37,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 PURPOSES = {
+    "apparatus": ("the controls of any device, with no model", "the time, and each wanted channel"),
     "bead": ("how to move an optical trap", "the bead's wanted position over time"),
     "defect": ("the activity that steers a nematic defect", "waypoints or a track: x, y, [time]"),
     "membrane": ("the curvature that shapes a membrane", "the wanted heights, a row for each time"),
@@ -51,8 +54,11 @@ def parse(argv: Sequence[str] | None) -> dict[str, Any]:
     )
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
     _demo(_command(commands, "demo", "steer a bead and a nematic defect; needs no data"))
-    _learn(_command(commands, "learn", "learn a first protocol from a model"))
+    _learn(_command(commands, "learn", "start a run, with a first protocol for a target"))
     _refine(_command(commands, "refine", "improve a run's protocol from a measurement"))
+    status = _command(commands, "status", "show a run's trials so far, and what to do next")
+    status.add_argument("folder", metavar="DIR", type=Path, help="the folder of a run")
+    _calibrate(_command(commands, "calibrate", "find a trap's τ from a bead's thermal motion"))
     options, unknown = parser.parse_known_args(argv)
     if unknown:
         options.parser.error(f"unrecognized arguments: {' '.join(unknown)}")
@@ -78,22 +84,32 @@ def _learn(learn: _Parser) -> None:
     for system, (purpose, content) in PURPOSES.items():
         parser = _command(systems, system, f"learn {purpose}")
         parser.add_argument("target", metavar="FILE", help=content)
-        _add(parser.add_argument_group("the model"), **SETTINGS[system])
+        _add(parser.add_argument_group(f"the {system}"), **SETTINGS[system])
         _add(parser.add_argument_group("reading the file"), **dict.fromkeys(COLUMNS[system]))
         run = parser.add_argument_group("the run")
         run.add_argument("--out", metavar="DIR", type=Path, required=True, help="the run's folder")
         again = run.add_mutually_exclusive_group()
         again.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
         again.add_argument("--resume", action="store_true", help="go on with it, to more --trials")
-        _add(run, **LEARNING)
+        if system != "apparatus":  # which has no model to run trials on
+            _add(run, **LEARNING)
 
 
 def _refine(parser: _Parser) -> None:
     parser.add_argument("folder", metavar="DIR", type=Path, help="the folder of a run")
     repeats = "what the apparatus did under the run's protocol; several files are averaged"
     parser.add_argument("files", metavar="MEASURED", nargs="+", help=repeats)
+    parser.add_argument("--force", action="store_true", help="accept a recording that looks wrong")
     _add(parser, **REFINING)
     _add(parser.add_argument_group("reading the files"), **READING)
+
+
+def _calibrate(parser: _Parser) -> None:
+    parser.add_argument("trace", metavar="FILE", help="the position of a bead in a still trap")
+    where = "where to draw the fit (default: FILE's name with -calibration.png, in this folder)"
+    parser.add_argument("--out", metavar="PNG", type=Path, help=where)
+    _add(parser, **CALIBRATING)
+    _add(parser.add_argument_group("reading the file"), **dict.fromkeys(COLUMNS["bead"]))
 
 
 def _add(group: Any, **defaults: Any) -> None:

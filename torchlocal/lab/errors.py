@@ -1,13 +1,23 @@
 """Errors that a user can mend, with their remedies."""
 
 import errno
+import os
+from pathlib import Path
 
 NO_SPACE = "free some space and repeat the command; the last good state is kept"
+HELD_OPEN = (
+    "it is probably open in a spreadsheet or another program. Close it there and repeat the "
+    "command; nothing is lost"
+)
 REMEDIES = dict.fromkeys([errno.ENOSPC, errno.EDQUOT, errno.EFBIG], NO_SPACE)
 
 
 def explain(error: BaseException) -> str | None:
     """Cause and remedy of an error that the user can mend; `None` for a fault of the program."""
+    if isinstance(error, PermissionError) and (file := error.filename2 or error.filename):
+        path = Path(os.fsdecode(file))
+        if path.name == "protocol.csv" and os.access(path.parent, os.W_OK):
+            return f"{path} cannot be replaced; {HELD_OPEN}."
     if isinstance(error, OSError):
         cause = error.strerror or str(error)
         remedy = REMEDIES.get(error.errno or 0, "give a folder that you can write to")

@@ -109,6 +109,8 @@ class Folder:
 
         All are written under temporary names before any is renamed, so a full disk changes nothing.
         """
+        if (current := self.path / run.task.protocol_file).exists():
+            current.open("r+b").close()  # Windows refuses this while a spreadsheet holds the file
         pictures = Pictures(style.pixels(picture.result(run, rule)), run.task.frames(rule))
         with ExitStack() as outermost, ExitStack() as staged:
             summary = json.dumps(summarize(run), indent=2, ensure_ascii=False)

@@ -11,7 +11,9 @@ from torchlocal.lab.options import COLUMNS, SETTINGS
 from torchlocal.lab.record import Record
 from torchlocal.lab.tasks import TASKS, Task
 from torchlocal.lab.tasks.base import blamed_on
+from torchlocal.lab.times import in_unit
 from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.measuring import LONGEST
 from torchlocal.training import checkpoint, train
 from torchlocal.training.checkpoint import CheckpointError
 
@@ -35,7 +37,8 @@ def learn(folder: Folder, request: Request) -> list[str]:
     if folder.path.exists() and not folder.path.is_dir():
         raise ValueError(f"{folder.path} is a file; give --out a folder, which may be new.")
     series = recordings.series(kind, request.target, {n: options[n] for n in COLUMNS[kind.name]})
-    task = kind.plan(series, {name: options[name] for name in SETTINGS[kind.name]})
+    times = {name: in_unit(name, options.get(name), series.time_unit) for name in ("tau", "smooth")}
+    task = kind.plan(series, {name: (options | times)[name] for name in SETTINGS[kind.name]})
     device, where = devices.choose(options["device"], task)
     # The folder is touched only once the model has accepted the target.
     rule = task.rule(device)
@@ -45,7 +48,11 @@ def learn(folder: Folder, request: Request) -> list[str]:
         for note in (*series.notes, *task.notes(), where):
             if note not in series.warnings:
                 request.tell(note)
-        _learn(folder, run, rule, request)
+        if task.has_model:
+            _learn(folder, run, rule, request)
+        else:  # the first trial shows what the apparatus does at rest
+            run.keep_protocol(rule)
+            folder.publish(run, rule, checkpoint.snapshot(rule.system, rule, run.history))
     return [*series.warnings, *task.problems(rule)]
 
 
@@ -58,9 +65,11 @@ def _claim(folder: Folder, task: Task, rule: BackingOff, request: Request) -> Re
         return Record(task, model_errors=old.model_errors[:1])
     if old and not request.overwrite:
         raise ValueError(_refusal(folder.path, old, same, request.resume))
-    with blamed_on(task.labels.source):
-        rule.system()
-    run = Record(task, model_errors=[task.error(rule)])
+    run = Record(task)
+    if task.has_model:
+        with blamed_on(task.labels.source):
+            rule.system()
+        run.model_errors.append(task.error(rule))
     _start(folder, run, rule, old, request)
     return run
 
@@ -108,6 +117,8 @@ def _start(
 
 def _learn(folder: Folder, run: Record, rule: BackingOff, request: Request) -> None:
     task, tolerance = run.task, request.options["tolerance"]
+    # For a long trace, saving the rule takes longer than learning again, and ten times the space.
+    afresh = task.is_exact and task.values.numel() > LONGEST
     with folder.monitor() as monitor:
         with blamed_on(task.labels.source), task.muted():
             run.history = train(
@@ -117,12 +128,16 @@ def _learn(folder: Folder, run: Record, rule: BackingOff, request: Request) -> N
                 tolerance=task.tolerance if tolerance is None else tolerance,
                 patience=task.patience if tolerance is None else None,
                 monitor=monitor,
-                checkpoint=folder.checkpoint,
+                checkpoint=None if afresh else folder.checkpoint,
                 extras=run.extras(),
                 progress=request.progress,
             )
         run.model_errors.append(task.error(rule))
         run.keep_protocol(rule)
         # The rule stays as its last trial left it, so that --resume goes on bit for bit.
-        saved = checkpoint.read(folder.checkpoint) | {"history": run.history.state_dict()}
+        if afresh:
+            rule.forget()
+            saved = checkpoint.snapshot(rule.system, rule, run.history, trajectory=None)
+        else:
+            saved = checkpoint.read(folder.checkpoint) | {"history": run.history.state_dict()}
         folder.publish(run, rule, saved).log(monitor, run.history.trials)

@@ -4,6 +4,7 @@ Only the standard library is imported, so that `--help` is instant.
 """
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -30,11 +31,51 @@ def _whole(least: int) -> Kind:
     return Kind(f"a whole number of at least {least}", lambda n: least <= n < 2**63, int)
 
 
+SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600}
+_TIME = re.compile(rf"(.*?[\d.]) ?({'|'.join(SECONDS)})")
+
+
+def seconds(time: float | str | None) -> float | None:
+    """A time that was given with a unit, in seconds; `None` for a bare number."""
+    match = _TIME.fullmatch(time) if isinstance(time, str) else None
+    return match and float(match[1]) * SECONDS[match[2]]
+
+
+def _timed(kind: Kind) -> Kind:
+    """`kind`, or the same with a unit. That stays text until the unit of the file is known."""
+
+    def convert(text: str) -> float | str:
+        return float(text) if seconds(text) is None else text
+
+    def allowed(time: float | str) -> bool:
+        return kind.allowed(seconds(time) if isinstance(time, str) else time)
+
+    return Kind(f"{kind.wanted}, or a time with its unit, such as 20ms", allowed, convert)
+
+
+def _numbers(text: str) -> float | list[float]:
+    values = [float(part) for part in text.strip("[]() ").replace(",", " ").split()]
+    return values[0] if len(values) == 1 else values
+
+
+def _kelvin(text: str) -> float:
+    text = text.removesuffix("K")
+    return float(text.rstrip("°C")) + 273.15 if text.endswith("C") else float(text)
+
+
 HUGE = 1e50  # beyond any physical quantity; products of several still fit a float64
 POSITIVE = Kind("a positive number, such as 0.02", lambda x: 1 / HUGE < x < HUGE)
 NOT_NEGATIVE = Kind("zero or a positive number", lambda x: 0 <= x < HUGE)
 FINITE = Kind("a finite number", lambda x: abs(x) < HUGE)
 LIMIT = Kind("a number, -inf or inf", lambda x: not math.isnan(x))
+EACH = Kind(
+    "a finite number, or one for each channel with commas between",
+    lambda x: x != [] and all(abs(one) < HUGE for one in (x if isinstance(x, list) else [x])),
+    _numbers,
+)
+TEMPERATURE = Kind(
+    "a temperature of 100 K or more, such as 295 or 22C", lambda t: 100 <= t < 1e4, _kelvin
+)
 TEXT = Kind("a name or a number", lambda _: True, str)
 MARK = Kind("'.' or ','", lambda mark: mark in (".", ","), str)
 
@@ -44,7 +85,7 @@ OPTIONS: dict[str, tuple[str | tuple[str, ...], Kind, str]] = {
     "position": ("COL", TEXT, "the column of the bead's position"),
     "x": ("COL", TEXT, "the column of the defect's x"),
     "y": ("COL", TEXT, "the column of the defect's y"),
-    "dt": ("S", POSITIVE, "the time between rows or frames, where the file gives no times"),
+    "dt": ("S", _timed(POSITIVE), "the time between rows or frames, where the file gives no times"),
     "track": ("ID", TEXT, "which track of a tracker's export"),
     "array": ("NAME", TEXT, "which array, data set, channel or sheet of a file that has several"),
     "frame": ("FILE", TEXT, "a TIFF image of the nematic to start from, in place of a pair"),
@@ -57,9 +98,17 @@ OPTIONS: dict[str, tuple[str | tuple[str, ...], Kind, str]] = {
         NOT_NEGATIVE,
         "a tracked point less likely than this is a gap (default: 0.6)",
     ),
-    "tau": ("T", POSITIVE, "the bead's relaxation time, in the file's time unit"),
-    "smooth": ("S", NOT_NEGATIVE, "a Gaussian width against noise, in the file's time unit"),
+    "tau": ("T", _timed(POSITIVE), "the bead's relaxation time, such as 20ms or 0.02"),
+    "smooth": ("S", _timed(NOT_NEGATIVE), "the width in time of a Gaussian that smooths noise"),
     "bounds": (("LOW", "HIGH"), LIMIT, "limits of the protocol"),
+    "max_step": ("S", POSITIVE, "the most that a control may change from one trial to the next"),
+    "controls": ("N", _whole(1), "how many controls there are (default: one for each channel)"),
+    "channels": ("A,B", TEXT, "the columns of the channels, by name (default: all but the time)"),
+    "origin": ("X", EACH, "subtract this from the measured values, after --factor"),
+    "start": ("T", _timed(FINITE), "the time in the recording at which the protocol starts"),
+    "temperature": ("T", TEMPERATURE, "in kelvin, or with a C after it"),
+    "exposure": ("S", _timed(NOT_NEGATIVE), "of each frame (default: the least that fits)"),
+    "unit": ("NAME", TEXT, "of length after --factor, if the file states none: m, um or nm"),
     "shape": (("NY", "NX"), _whole(1), "read each row as a 2-D field, one y after another"),
     "spacing": ("H", POSITIVE, "the size of a cell"),
     "tension": ("SIGMA", NOT_NEGATIVE, "the surface tension"),
@@ -73,12 +122,13 @@ OPTIONS: dict[str, tuple[str | tuple[str, ...], Kind, str]] = {
     "partner": (("X", "Y"), FINITE, "where the other defect starts (default: far from the path)"),
     "trials": ("N", _whole(0), "the most updates to make"),
     "tolerance": ("R", NOT_NEGATIVE, "stop at this fraction of the first trial's loss"),
-    "factor": ("F", FINITE, "multiply the measured values by this, to get the target's unit"),
+    "factor": ("F", EACH, "multiply the measured values by this, to get the target's unit"),
     "device": ("NAME", TEXT, "cpu, cuda, cuda:1, ... (default: cuda for a large run)"),
 }
 
 # The options of each system's model, with their defaults. A run keeps them in its checkpoint.
 SETTINGS: dict[str, dict[str, Any]] = {
+    "apparatus": dict.fromkeys(["controls", "smooth", "bounds", "max_step"]),
     "bead": {"tau": None, "smooth": None, "bounds": None},
     "defect": {"charge": -0.5}
     | dict.fromkeys(["scale", "steps", "grid", "partner", "smooth", "bounds"]),
@@ -89,6 +139,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
 IMAGES = ["pixel_size", "corner", "angles"]
 # The flags that pick the data out of each system's files, named as the reader names them.
 COLUMNS = {
+    "apparatus": ["time", "channels", "dt", "array", "decimal"],
     "bead": ["time", "position", "dt", "track", "array", "decimal", "confidence"],
     "defect": ["time", "x", "y", "dt", "track", "array", "decimal", "confidence", *IMAGES, "frame"],
     "membrane": ["time", "dt", "array", "decimal"],
@@ -97,8 +148,11 @@ COLUMNS = {
 ALL_COLUMNS = list(dict.fromkeys(name for names in COLUMNS.values() for name in names))
 ALL_COLUMNS.remove("frame")  # only a target has one
 LEARNING: dict[str, Any] = {"trials": 100, "tolerance": None, "device": None}
-REFINING: dict[str, Any] = dict.fromkeys(["smooth", "device"])
-READING: dict[str, Any] = dict.fromkeys([*ALL_COLUMNS, "factor"])
+REFINING: dict[str, Any] = dict.fromkeys(["bounds", "max_step", "smooth", "device"])
+READING: dict[str, Any] = dict.fromkeys([*ALL_COLUMNS, "factor", "origin", "start"])
+CALIBRATING: dict[str, Any] = {"temperature": 298.15} | dict.fromkeys(
+    ["exposure", "factor", "unit"]
+)
 REQUIRED = {"tau"}
 
 

@@ -1,5 +1,7 @@
 """`result.png`: the task's own three panels, above the errors of model and apparatus."""
 
+import itertools
+
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -14,33 +16,36 @@ NEGLIGIBLE = 1e-3  # of the error before learning; the axis does not magnify rou
 def result(run: Record, rule: BackingOff) -> Figure:
     """The picture of `run`, whose latest trial `rule` holds."""
     task, labels, count = run.task, run.task.labels, len(run.measurements)
-    picture, (top, (over_time, model, apparatus)) = style.figure(
-        2, 3, size=(13, 7), height_ratios=[4, 3]
-    )
-    trial = f"measurement {count} on the apparatus" if count else "the model's best trial"
+    picture, (top, bottom) = style.figure(2, 3, size=(13, 7), height_ratios=[4, 3])
+    trial = "the model's best trial" if task.has_model else "before the first trial"
+    trial = f"measurement {count} on the apparatus" if count else trial
     picture.suptitle(f"{labels.source}: {trial}", parse_math=False, x=0.01, ha="left")
     task.draw(list(top), rule, run.protocols[-1])
-    task.over_time(over_time, task.misses(rule), color=style.TRIAL, linewidth=1)
-    over_time.update_datalim([(labels.start, 0), (labels.start, NEGLIGIBLE * run.model_errors[0])])
-    over_time.autoscale_view()
-    error = f"Error: {labels.amount(task.error(rule))} rms"
-    panels.label(over_time, labels.time, labels.axis("error"), error)
-    _course(model, run.history.convergence[: run.model_trials + 1], 0, "0.4")
-    panels.label(model, "trial", "loss / loss of trial 0", "Learning on the model")
-    _apparatus(apparatus, run)
+    panels_shown = [_over_time] * (count > 0 or task.has_model) + [_apparatus] * (count > 0)
+    for axes, draw in itertools.zip_longest(bottom, panels_shown + [_model] * task.has_model):
+        draw(axes, run, rule) if draw else axes.remove()
     return picture
 
 
-def _apparatus(axes: Axes, run: Record) -> None:
-    panels.label(
-        axes, "measurement", run.task.labels.axis("rms error"), "Learning on the apparatus"
-    )
-    if run.measurements:
-        _course(axes, [measurement.error for measurement in run.measurements], 1, style.TRIAL)
-        return
-    advice = f"Play {run.task.protocol_file}, then run\ntorchlocal refine DIR MEASURED"
-    axes.text(0.5, 0.5, advice, ha="center", va="center", color="0.4")
-    axes.set(xticks=[], yticks=[])
+def _over_time(axes: Axes, run: Record, rule: BackingOff) -> None:
+    task, labels = run.task, run.task.labels
+    task.over_time(axes, task.misses(rule), color=style.TRIAL, linewidth=1)
+    least = NEGLIGIBLE * max(run.model_errors, default=0)
+    axes.update_datalim([(labels.start, 0), (labels.start, least)])
+    axes.autoscale_view()
+    error = f"Error: {labels.amount(task.error(rule))} rms"
+    panels.label(axes, labels.time, labels.axis("error"), error)
+
+
+def _model(axes: Axes, run: Record, rule: BackingOff) -> None:
+    _course(axes, run.history.convergence[: run.model_trials + 1], 0, "0.4")
+    panels.label(axes, "trial", "loss / loss of trial 0", "Learning on the model")
+
+
+def _apparatus(axes: Axes, run: Record, rule: BackingOff) -> None:
+    error = run.task.labels.axis("rms error")
+    panels.label(axes, "measurement", error, "Learning on the apparatus")
+    _course(axes, [measurement.error for measurement in run.measurements], 1, style.TRIAL)
 
 
 def _course(axes: Axes, values: list[float], first: int, colour: str) -> None:

@@ -11,18 +11,27 @@ from torchlocal.core.history import History
 from torchlocal.lab.fingerprint import Fingerprint
 from torchlocal.lab.tasks import TASKS, Task
 from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.measuring import Measuring
 from torchlocal.training import checkpoint
 from torchlocal.training.checkpoint import CheckpointError
 
 
 @dataclass
 class Measurement:
-    """One trial on the apparatus: its repeats, its first row, its rms error and the verdict."""
+    """One trial on the apparatus: its repeats, its first row, its rms error and the verdict.
+
+    `verdict` and `cause` say why an error was left after it, and `probe` whether the protocol
+    that followed is one. Version 0.1 kept none of these, nor the `noise` floor.
+    """
 
     repeats: list[Fingerprint]
     start: Tensor
     error: float
     backed_off: bool
+    verdict: str = ""
+    cause: str = ""
+    probe: bool = False
+    noise: float | None = None
 
 
 @dataclass
@@ -36,6 +45,7 @@ class Record:
         protocols: every protocol so far; none until `learn` has finished.
         measurements: number `n` is the apparatus's answer to protocol `n`.
         measured: the latest of them, at the target's times and in its units.
+        best: the number of the protocol that the rule holds to be the best, if it has said.
     """
 
     task: Task
@@ -44,6 +54,7 @@ class Record:
     protocols: list[Tensor] = field(default_factory=list)
     measurements: list[Measurement] = field(default_factory=list)
     measured: Tensor | None = None
+    best: int | None = None
 
     @property
     def model_trials(self) -> int:
@@ -54,7 +65,8 @@ class Record:
     def best_measured(self) -> int:
         """The number of the protocol with the least error on the apparatus."""
         errors = [measurement.error for measurement in self.measurements]
-        return errors.index(min(errors))
+        # After drift, or with channels of unlike size, the rule knows better than the error.
+        return errors.index(min(errors)) if self.best is None else self.best
 
     def keep_protocol(self, rule: BackingOff) -> None:
         self.protocols.append(rule.system.protocol.detach().to("cpu", copy=True))
@@ -68,6 +80,7 @@ class Record:
             "protocols": self.protocols,
             "measurements": [asdict(measurement) for measurement in self.measurements],
             "measured": self.measured,
+            "best": self.best,
         }
         return {"run": state}
 
@@ -87,7 +100,9 @@ class Record:
         ]
         task = TASKS[state["system"]].from_state(state["task"])
         errors, protocols = state["model_errors"], state["protocols"]
-        return cls(task, history, errors, protocols, measurements, state["measured"])
+        return cls(
+            task, history, errors, protocols, measurements, state["measured"], state.get("best")
+        )
 
     def restore(self, saved: dict[str, Any], device: torch.device) -> BackingOff:
         """The rule as it was saved, with the latest protocol and no trial."""
@@ -95,6 +110,8 @@ class Record:
         checkpoint.restore(saved, rule.system, rule)
         rule.system.protocol.detach().copy_(self.protocols[-1])
         rule.system.trajectory = None
+        if isinstance(rule, Measuring):
+            rule.trusting = True  # each file is screened before the repeats are averaged
         if rule.traits.parkable and self.measurements and "starts" not in rule.memory:
             # Version 0.1 kept them here alone.
             pairs = zip(self.protocols, self.measurements, strict=False)
@@ -104,7 +121,7 @@ class Record:
 
     def replay(self, rule: BackingOff) -> None:
         """Give `rule` the latest trial again: the measured one, or else the model's."""
-        if self.measured is None:
-            rule.system()
-        else:
+        if self.measured is not None:
             self.task.observe(rule, self.measured)
+        elif self.task.has_model:
+            rule.system()

@@ -1,4 +1,4 @@
-"""The measured files of one `refine`: read, checked, brought to the target's form and averaged."""
+"""The measured files of one `refine`: read, and brought to the target's form."""
 
 import dataclasses
 import math
@@ -16,11 +16,12 @@ from torch import Tensor
 from torchlocal.core import checks
 from torchlocal.core.text import one_line
 from torchlocal.lab.fingerprint import Fingerprint
-from torchlocal.lab.options import ALL_COLUMNS, COLUMNS
+from torchlocal.lab.options import ALL_COLUMNS, COLUMNS, seconds
 from torchlocal.lab.record import Measurement
 from torchlocal.lab.tasks import Task
 from torchlocal.lab.tasks.base import is_stand_in
-from torchlocal.tables import InputError, Series
+from torchlocal.lab.times import in_unit, started
+from torchlocal.tables import InputError, Series, unit_factor
 
 Source = str | os.PathLike[str] | ArrayLike
 ARRAY = "the array"  # its name in messages
@@ -28,14 +29,52 @@ PLAUSIBLE_RATIO = 100.0  # of measured to wanted motion; the next SI prefix is 1
 
 
 @dataclasses.dataclass
-class Repeats:
-    """Measurements of one protocol: their files, what the reader said of them, and their mean."""
+class Recording:
+    """One measured file, as a trial: at the target's times and in its unit.
 
-    paths: list[str]
+    Attributes:
+        series: as it was read.
+        began: the time on its clock at which the protocol starts; `None` if it has no clock.
+        step: the time on its clock from one row of `trial` to the next.
+    """
+
+    series: Series
+    trial: Tensor
+    began: float | None
+    step: float
+
+    @property
+    def sampling(self) -> dict[str, int]:
+        """The rows by which it outlasts the protocol, and those from one sample to the next."""
+        times = self.series.times
+        if times is None or self.began is None:
+            return {}
+        spare = round((times[-1] - self.began) / self.step) - len(self.trial) + 1
+        return {"spare": spare, "stride": max(round((self.series.dt or 0) / self.step), 1)}
+
+    def place(self, rows: range) -> str:
+        """Where `rows` of the trial stand in the file."""
+        series, ends = self.series, sorted({rows[0], rows[-1]})
+        times = [float(r) if self.began is None else self.began + self.step * r for r in ends]
+        where = " to ".join(map(series.line_at, times)) if series.line_at else ""
+        when = f"{' to '.join(f'{time:.6g}' for time in times)} {series.time_unit}".strip()
+        if self.began is None or not where or series.source == ARRAY:
+            return f"in {where or f'row {when}'}" if self.began is None else f"at time {when}"
+        return f"in {where} (time {when})"
+
+
+@dataclasses.dataclass
+class Repeats:
+    """The recordings of one protocol, and what the reader said of them."""
+
+    recordings: list[Recording]
     fingerprints: list[Fingerprint]
     notes: list[str]
-    mean: Tensor
     warnings: list[str]
+
+    @property
+    def paths(self) -> list[str]:
+        return [recording.series.source for recording in self.recordings]
 
     def check_new(self, measurements: list[Measurement]) -> None:
         """Refuse a file that has been used before, or that is given twice."""
@@ -58,28 +97,26 @@ class Repeats:
 
 
 def read(task: Task, sources: Sequence[Source], options: dict[str, Any]) -> Repeats:
-    """The files or arrays `sources`, as one trial of `task`."""
-    columns, paths, fingerprints, trials = _columns(task, options), [], [], []
-    notes: list[str] = []
-    doubts: list[str] = []
+    """The files or arrays `sources`, each as a trial of `task`."""
+    columns, repeats = _columns(task, options), Repeats([], [], [], [])
     for source in sources:
         found = series(type(task), source, columns, like=task)
         found = dataclasses.replace(found, values=_in_order(found, task.labels.names))
-        paths.append(found.source)
-        fingerprints.append(Fingerprint.of(found))
-        found = task.align(found)
-        notes += [note for note in found.notes if note not in found.warnings]
-        doubts += found.warnings
-        trials.append(_as_trial(found, task, options["factor"]))
-    if len(trials) > 1:
-        notes.append(f"Averaged {len(trials)} repeats.")
-    return Repeats(paths, fingerprints, notes, torch.stack(trials).nanmean(0), doubts)
+        repeats.fingerprints.append(Fingerprint.of(found))
+        recording, aligned = _recording(found, task, options)
+        repeats.recordings.append(recording)
+        repeats.notes += [note for note in aligned.notes if note not in aligned.warnings]
+        repeats.warnings += aligned.warnings
+    return repeats
 
 
 def series(
     kind: type[Task], source: Source, columns: dict[str, Any], like: Task | None = None
 ) -> Series:
     """The content of a target, or of a measurement for the task `like`."""
+    if step := seconds(columns.get("dt")):
+        found = series(kind, source, columns | {"dt": step}, like)
+        return dataclasses.replace(found, time_unit=found.time_unit or "s")
     if isinstance(source, str | os.PathLike):
         return kind.read(os.fspath(source), columns, like)
     # An array is read as its .npy file would be, so that both follow the same rules.
@@ -102,7 +139,31 @@ def _columns(task: Task, options: dict[str, Any]) -> dict[str, object]:
     return given
 
 
-def _as_trial(series: Series, task: Task, factor: float | None) -> Tensor:
+def _recording(found: Series, task: Task, options: dict[str, Any]) -> tuple[Recording, Series]:
+    labels, given = task.labels, found
+    if found.unit and labels.unit and unit_factor(found.unit, labels.unit) is None:
+        if options["factor"] is None:
+            problem = f"its values are in {found.unit}, and those of the run in {labels.unit}"
+            remedy = f"give --factor, the number of {labels.unit} in one {found.unit}"
+            raise InputError(found.source, f"{problem}; {remedy}.")
+        given = dataclasses.replace(found, unit=labels.unit)
+    per_unit = unit_factor(found.time_unit, labels.time_unit) or 1.0
+    start = in_unit("start", options["start"], found.time_unit)
+    own_times = (task.times - labels.start) / per_unit if start is not None else np.empty(0)
+    if start is not None:
+        given = started(given, start + own_times[[0, -1]], labels.start / per_unit)
+    aligned = task.align(given)
+    values = _as_values(aligned, task, options)
+    if start is not None and found.times is not None:
+        slack = found.dt or labels.dt / per_unit
+        values[abs(start + own_times - (start + own_times).clip(*found.times[[0, -1]])) > slack] = (
+            np.nan
+        )
+    began = aligned.began if start is None else start
+    return Recording(found, torch.from_numpy(values), began, labels.dt / per_unit), aligned
+
+
+def _as_values(series: Series, task: Task, options: dict[str, Any]) -> np.ndarray:
     given, wanted = series.values.shape[1:], tuple(task.values.shape[1:])
     if given not in (wanted, (math.prod(wanted),)):
         problem = (
@@ -110,9 +171,16 @@ def _as_trial(series: Series, task: Task, factor: float | None) -> Tensor:
         )
         raise InputError(series.source, problem)
     values = series.values.reshape(task.values.shape)
-    if factor is None:
-        _check_size(series.source, values, task.values.numpy())
-    return torch.tensor(values * (1.0 if factor is None else factor))
+    if options["factor"] is None and not options["force"]:
+        _check_size(series.source, values, task)
+    for name in ("factor", "origin"):
+        if np.shape(options[name]) not in ((), wanted):
+            raise ValueError(
+                f"--{name} has {len(options[name])} values, and a row has {math.prod(wanted)}; "
+                "give one value, or one for each channel. Decimals take a point."
+            )
+    factor = 1.0 if options["factor"] is None else options["factor"]
+    return np.asarray(values * np.array(factor) - np.array(options["origin"] or 0.0))
 
 
 def _in_order(series: Series, names: tuple[str, ...]) -> np.ndarray:
@@ -124,13 +192,15 @@ def _in_order(series: Series, names: tuple[str, ...]) -> np.ndarray:
     return series.values
 
 
-def _check_size(source: str, measured: np.ndarray, target: np.ndarray) -> None:
+def _check_size(source: str, measured: np.ndarray, task: Task) -> None:
     """An unlabelled change of unit would otherwise send the apparatus far out of range."""
-    moves, wanted = (np.nanmax(np.nanmax(v, 0) - np.nanmin(v, 0)) for v in (measured, target))
-    if (
-        wanted > 1e-9 * np.abs(target).max()
-        and not 1 / PLAUSIBLE_RATIO < moves / wanted < PLAUSIBLE_RATIO
-    ):
+    target, every = task.values.numpy(), 1 + len(measured) // 100_000
+    wanted, moves = (np.nanmax(np.nanmax(v, 0) - np.nanmin(v, 0)) for v in (target, measured))
+    if moves > PLAUSIBLE_RATIO * wanted:  # but not for a few wild values
+        moves = np.nanmax(np.ptp(np.nanquantile(measured[::every], [0.05, 0.95], 0), 0))
+        moves = max(moves, wanted)
+    least = task.has_model / PLAUSIBLE_RATIO  # with no model, the first protocols do little
+    if wanted > 1e-9 * np.abs(target).max() and not least <= moves / wanted < PLAUSIBLE_RATIO:
         raise InputError(
             source,
             f"it moves {moves / wanted:.2g} times as far as the target, as if in another unit or "

@@ -1,22 +1,30 @@
 """One update of a run's protocol, from what the apparatus did."""
 
+import math
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from torchlocal.lab import devices, recordings
+from torchlocal.lab import checking, devices, limits, recordings
 from torchlocal.lab.errors import explain
+from torchlocal.lab.fingerprint import Fingerprint
 from torchlocal.lab.folder import Folder, Pictures, writing_to
 from torchlocal.lab.record import Measurement, Record
 from torchlocal.lab.recordings import Repeats, Source
-from torchlocal.lab.summary import archived
+from torchlocal.lab.summary import archived, what_next
 from torchlocal.lab.tasks.base import blamed_on
+from torchlocal.lab.times import in_unit
 from torchlocal.rules.adaptive import AdaptiveRule
 from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.fitted import Fitted
+from torchlocal.rules.measuring import RecordingWarning
+from torchlocal.rules.response.verdicts import FINAL
 from torchlocal.training import checkpoint
 
 
@@ -27,14 +35,22 @@ class Refinement:
     Attributes:
         number: of this measurement, counted from 1.
         error: how far this measurement is from the target.
-        previous_error: that of the measurement before; for the first, that of the model.
-        best_error: the least of any measurement so far.
+        previous_error: that of the measurement before; for the first, that of the model,
+            or NaN if there is none.
+        best_error: that of the best measurement so far.
         best_file: the protocol that gave `best_error`.
         backed_off: whether the measurement was rejected as worse, for a shorter step.
         file: the protocol to play next.
         unit: of the target; empty if its file states none.
         notes: what was done to the measurement: columns taken, units converted.
         warnings: what was amiss in it.
+        verdict: why an error is left, as in `ResponseRule.verdict`; empty if that is not known.
+        probe: whether the next protocol is a probe.
+        finished: whether more trials are not worth playing.
+        advice: what to do next, in words.
+        protocol_range: the least and the greatest value of the next protocol.
+        largest_change: from the protocol that was played to the next.
+        protocol_unit: of those two; empty if it is not known.
     """
 
     number: int
@@ -47,6 +63,13 @@ class Refinement:
     unit: str
     notes: list[str]
     warnings: list[str]
+    verdict: str = ""
+    probe: bool = False
+    finished: bool = False
+    advice: str = ""
+    protocol_range: tuple[float, float] = (math.nan, math.nan)
+    largest_change: float = math.nan
+    protocol_unit: str = ""
 
 
 def refine(folder: Folder, sources: Sequence[Source], options: dict[str, Any]) -> Refinement:
@@ -67,7 +90,7 @@ def refine(folder: Folder, sources: Sequence[Source], options: dict[str, Any]) -
     return Refinement(
         number=len(run.measurements),
         error=latest.error,
-        previous_error=earlier[-1].error if earlier else run.model_errors[-1],
+        previous_error=earlier[-1].error if earlier else [math.nan, *run.model_errors][-1],
         best_error=run.measurements[run.best_measured].error,
         best_file=folder.path / archived(run, run.best_measured),
         backed_off=latest.backed_off,
@@ -75,6 +98,13 @@ def refine(folder: Folder, sources: Sequence[Source], options: dict[str, Any]) -
         unit=run.task.labels.unit,
         notes=[*repeats.notes, where],
         warnings=repeats.warnings + problems,
+        verdict=latest.verdict,
+        probe=latest.probe,
+        finished=latest.verdict in FINAL,
+        advice=what_next(run),
+        protocol_range=(float(run.protocols[-1].min()), float(run.protocols[-1].max())),
+        largest_change=float((run.protocols[-1] - run.protocols[-2]).abs().max()),
+        protocol_unit=run.task.protocol_unit,
     )
 
 
@@ -92,9 +122,14 @@ def _refine(
     except ValueError:
         _restore_missing(folder, run, rule)
         raise
-    _set_smoothing(rule, run, options["smooth"])
+    _set_smoothing(rule, run, in_unit("smooth", options["smooth"], run.task.labels.time_unit))
+    if not run.measurements:
+        rule.forget()  # the model's trials say nothing about the apparatus
+    trial = checking.sound_mean(run, rule, repeats, options)
+    limits.impose(run, rule, options)
     with blamed_on(repeats.paths[0]), run.task.muted():
-        problems = _update(run, rule, repeats)
+        problems = _update(run, rule, trial, repeats.fingerprints)
+    repeats.notes += limits.notes(run, rule)
     return problems, folder.publish(run, rule, checkpoint.snapshot(rule.system, rule, run.history))
 
 
@@ -108,26 +143,32 @@ def _set_smoothing(rule: BackingOff, run: Record, width: float | None) -> None:
         raise ValueError(f"--smooth does not apply to a {run.task.name} run; leave it out.")
 
 
-def _update(run: Record, rule: BackingOff, repeats: Repeats) -> list[str]:
+def _update(run: Record, rule: BackingOff, trial: Tensor, files: list[Fingerprint]) -> list[str]:
     """Add a trial and the protocol that follows from it to `run`. Returns what was amiss in it."""
-    trial = repeats.mean
-    if not run.measurements:
-        rule.forget()  # the model's trials say nothing about the apparatus
     run.task.observe(rule, trial)
     run.history.record(rule.errors())
     error, problems = run.task.error(rule), run.task.problems(rule)
-    rule.step()
-    run.measurements.append(
-        Measurement(repeats.fingerprints, trial[0].clone(), error, rule.backed_off)
-    )
+    with warnings.catch_warnings(action="ignore", category=RecordingWarning):
+        rule.step()  # its warnings are in the verdict
+    measurement = Measurement(files, trial[0].clone(), error, rule.backed_off)
+    if isinstance(rule, Fitted):
+        measurement.verdict, measurement.cause = rule.causes()[0]
+        measurement.probe, measurement.noise = rule.probing, rule.noise_floor
+        run.best = _number_of(rule.best["protocol"].cpu(), run.protocols)
+    run.measurements.append(measurement)
     run.measured = trial
     run.keep_protocol(rule)
     if torch.equal(trial, run.task.values):
         rule.forget()  # or every true measurement would be rejected as worse
+        measurement.verdict, run.best = "", None
         problems.append(
             "The measurement equals the target to the last digit; is it the target's file?"
         )
     return problems
+
+
+def _number_of(protocol: Tensor, protocols: list[Tensor]) -> int | None:
+    return max((n for n, one in enumerate(protocols) if torch.equal(one, protocol)), default=None)
 
 
 def _complete(folder: Folder, run: Record, rule: BackingOff, repeats: Repeats) -> Pictures:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchlocal.core import checks
+from torchlocal.core import progress as bars
 from torchlocal.core.files import StrPath
 from torchlocal.lab import learning, options, refining
 from torchlocal.lab.folder import Folder
@@ -44,19 +45,20 @@ class Run:
         """The content of `summary.json`: settings, units, and the error of every trial."""
         return summarize(self._record())
 
-    def refine(self, *measured: Source, **flags: Any) -> refining.Refinement:
+    def refine(self, *measured: Source, force: bool = False, **flags: Any) -> refining.Refinement:
         """Learn from what the apparatus did under `protocol`, and write the next protocol.
 
         Args:
             *measured: files or arrays. Several are repeats of the one protocol, and are averaged.
                 An array has the target's shape, or a first column of times.
-            **flags: those of `torchlocal refine`, such as `smooth=0.05` or `position="x"`.
+            force: learn from a recording that the checks would refuse.
+            **flags: those of `torchlocal refine`, such as `origin=42` or `max_step=0.5`.
         """
         chosen = options.checked(flags, options.REFINING | options.READING)
         sources = [one for given in measured for one in _listed(given)]
         if not sources:
             raise ValueError("refine got no measurement; give one or more files or arrays.")
-        return refining.refine(self._folder, sources, chosen)
+        return refining.refine(self._folder, sources, chosen | {"force": force})
 
     def _record(self) -> Record:
         self._folder.check()
@@ -84,7 +86,7 @@ def learn(
     """Start a run in the folder `out`, with a first protocol for `target`.
 
     Args:
-        system: `"bead"`, `"defect"`, `"membrane"` or `"markov"`.
+        system: `"apparatus"`, `"bead"`, `"defect"`, `"membrane"` or `"markov"`.
         target: a file or an array that says how the system should move.
         out: the folder of the run. It may be new.
         overwrite: replace the run that `out` holds.
@@ -113,7 +115,8 @@ def learn(
             on_note(note)
 
     request = learning.Request(system, target, chosen, overwrite, resume, progress, tell)
-    run.warnings = learning.learn(run._folder, request)
+    with bars.shown(progress):
+        run.warnings = learning.learn(run._folder, request)
     return run
 
 

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from torchlocal.lab.record import Record
+from torchlocal.rules.response.verdicts import FINAL
 
 PICTURE = "result.png"
 
@@ -23,9 +24,11 @@ def summarize(run: Record) -> dict[str, Any]:
             "rms_error": measurement.error,
             "loss": run.history.loss[first_measured + number],
             "backed_off": measurement.backed_off,
+            "verdict": measurement.verdict,
         }
         for number, measurement in enumerate(run.measurements)
     ]
+    last = run.measurements[-1] if run.measurements else None
     summary = {
         "system": task.name,
         "target": labels.source,
@@ -36,6 +39,8 @@ def summarize(run: Record) -> dict[str, Any]:
         "steps": task.steps,
         "settings": task.settings,
         "protocol": task.protocol_file,
+        "protocol_unit": task.protocol_unit,
+        "protocol_range": [float(end) for end in run.protocols[-1].aminmax()],
         "projector": task.projector_file,
         "pictures": [name for name in (PICTURE, task.movie_file) if name],
         "refinements": len(measurements),
@@ -45,11 +50,37 @@ def summarize(run: Record) -> dict[str, Any]:
             "rms_error": run.model_errors[-1],
             "loss": run.history.loss[:first_measured],
             "report": run.history.report,
-        },
+        }
+        if task.has_model
+        else None,
         "apparatus": measurements,
         "best_measured_protocol": archived(run, run.best_measured) if measurements else None,
+        "noise_floor": last and last.noise,
+        "probe": bool(last and last.probe),
+        "next": what_next(run),
     }
     return {name: _strict(value) for name, value in summary.items()}
+
+
+def what_next(run: Record) -> str:
+    """What the user should do now, and why. Files are named within the run's folder."""
+    file = run.task.protocol_file
+    if not run.measurements:
+        why = (
+            "" if run.task.has_model else " It holds the controls at rest, to see what that gives."
+        )
+        return f"Play {file}, and give the recording to 'torchlocal refine'.{why}"
+    last = run.measurements[-1]
+    if last.probe:
+        return f"Play {file} next. It is a probe: a small random signal that tests the apparatus."
+    if last.verdict == "unheard":
+        return f"More trials are not worth playing: {last.cause.replace('bounds', '--bounds')}."
+    why = f" An error is left: {last.cause}." * (
+        last.verdict not in ("", "learning", "probing", "reached")
+    )
+    if last.verdict in FINAL:
+        return f"More trials are not worth playing; use {archived(run, run.best_measured)}.{why}"
+    return f"Play {file} next.{why}"
 
 
 def _strict(value: Any) -> Any:

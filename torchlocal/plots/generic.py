@@ -28,7 +28,8 @@ def pictures(rule: TrajectoryRule) -> dict[str, Figure]:
     }
     if isinstance(rule, Fitted) and (fitted := rule.response):
         drawn["response"], axes = figure(1, 2)
-        response.draw(axes[0], axes[1], fitted, rule.interval)
+        response.step(axes[0], fitted, rule.interval)
+        response.gain(axes[1], fitted, rule.interval)
     return drawn
 
 

@@ -11,7 +11,7 @@ from torchlocal.rules import parking
 from torchlocal.rules.fitted import Fitted
 from torchlocal.rules.interfaces import Driven, Offer
 from torchlocal.rules.members import dot, per_member
-from torchlocal.rules.smoothing import FEWEST_ROWS_FOR_NOISE, best_width, smooth, white_noise
+from torchlocal.rules.smoothing import FEWEST_ROWS_FOR_NOISE, LONG, best_width, smooth, white_noise
 
 TOLERATED_RISE = 2.0  # early rows often converge first, while the late ones briefly get worse
 LARGEST_GAIN = 4.0
@@ -84,6 +84,7 @@ class AdaptiveRule(Fitted):
         accepted = merit <= TOLERATED_RISE * old["best_merit"]
         # After PATIENCE rejections this is the anchor again, whose old merit may have been luck.
         accepted |= (merit <= old["merit"]) | self._replays(merit)
+        accepted |= self._out_of_bounds(old["anchor"], merit)
         trials = old.get("trials", torch.ones_like(merit)) + 1
         # Steps of 1/n average the noise of n trials, and still reach any distance in the end.
         gain = torch.maximum(self.next_gain(merit, direction), 1 / trials)
@@ -157,5 +158,7 @@ class AdaptiveRule(Fitted):
         if "residual" in self.memory:
             witnesses.append((residual - self.memory["residual"]) / math.sqrt(2))
         noise = min(noise, *map(white_noise, witnesses))
-        self._heard = {"noise": noise, "residual": residual}
+        self._heard = (
+            {"noise": noise, "residual": residual} if len(trial) <= LONG else {"noise": noise}
+        )
         return best_width(residual, noise) if noise else 0.0

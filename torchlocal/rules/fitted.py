@@ -60,6 +60,15 @@ class Fitted(Measuring):
         responses = self._responses()
         return responses[0] if responses else None
 
+    @property
+    def noise_floor(self) -> float | None:
+        """The rms of what differs from trial to trial, in the sensors' units, if that is known."""
+        for known, goal in zip(self._knowledge()[:1], self._goals(), strict=False):
+            view = knowledge.View(known, goal)
+            each = np.maximum(view.white, known.scatter) * known.scale[:, 0]
+            return float(np.sqrt(np.mean(each**2)))
+        return None
+
     def report(self) -> str:
         known, sentences = self._knowledge(), []
         if not self._leads_at_first and any(one.leads for one in known):

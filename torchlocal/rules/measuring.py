@@ -12,7 +12,7 @@ from torch import Tensor
 from torchlocal.rules.backoff import BackingOff
 from torchlocal.rules.response.signals import Array, bridged
 from torchlocal.rules.response.storage import packed, unpacked
-from torchlocal.rules.screening import Expectation, Screened, glitches, mix_up
+from torchlocal.rules.screening import Expectation, Recording, Screened, screen
 
 FEW = 16  # controls or sensors; more are a field, which is not checked
 LONGEST = 2_000_000  # values in a trial up to which earlier trials are kept
@@ -30,8 +30,10 @@ class Measuring(BackingOff):
     The checks work on the host, on arrays `(members, channels, rows)`.
     """
 
+    trusting = False  # whether the caller has screened the stored trial itself
+
     def screen(
-        self, recording: Tensor, earlier: Sequence[Tensor] = (), spare: int = 0
+        self, recording: Tensor, earlier: Sequence[Tensor] = (), spare: int = 0, stride: int = 1
     ) -> list[Screened]:
         """What is wrong with `recording` as a trial of the protocol, for each member of a batch.
 
@@ -39,24 +41,31 @@ class Measuring(BackingOff):
             recording: a trajectory.
             earlier: protocols, beside the present one, that it might be a copy of.
             spare: the rows by which the recording went on after the protocol's end.
+            stride: the rows from one true sample to the next, if it was interpolated.
         """
         played = [self._controls(one) for one in (self.system.protocol, *earlier)]
-        last, found = unpacked(self.memory.get("last")), []
-        expected = self._expected(played[0], last)
-        for i, (raw, target) in enumerate(zip(self._host(recording), self._wanted, strict=True)):
-            alike = [expected[i].measured, *([last[2][i]] if last else [])]
-            clean = glitches(np.where(np.isinf(raw), np.nan, raw), target, played[0][i], alike)
-            whole = expected[i].measured + bridged(clean.measured - expected[i].measured)
-            fault = mix_up(whole, target, [one[i] for one in played], expected[i], spare)
-            found.append(Screened(clean.measured, clean.glitches, fault))
-        return found
+        last = unpacked(self.memory.get("last"))
+        members = zip(self._recorded(recording), self._expected(played[0], last), strict=True)
+        return [
+            screen(
+                Recording(raw, last[2][i] if last else None, spare, stride),
+                self._wanted[i],
+                [protocol[i] for protocol in played],
+                expected,
+            )
+            for i, (raw, expected) in enumerate(members)
+        ]
 
     @property
     def screened(self) -> list[Screened]:
         """`screen` of the stored trial. A simulation is taken as it is, and so is a field."""
-        if not self._checks:
-            return []
-        return self._once("screened", lambda: self.screen(self.trial))
+
+        def find() -> list[Screened]:
+            if self.trusting:
+                return [Screened(member, []) for member in self._recorded(self.trial)]
+            return self.screen(self.trial)
+
+        return self._once("screened", find) if self._checks else []
 
     @property
     def mended(self) -> Tensor:
@@ -170,6 +179,9 @@ class Measuring(BackingOff):
     def _host(self, rows: Tensor) -> Array:
         values = rows.detach().cpu().double().reshape(len(rows), math.prod(self._batch), -1)
         return np.ascontiguousarray(values.permute(1, 2, 0).numpy())
+
+    def _recorded(self, rows: Tensor) -> Array:
+        return self._host(rows.nan_to_num(math.nan, math.nan, math.nan))
 
     def _controls(self, protocol: Tensor) -> Array:
         """With the last row twice, so that it is as long as a trial."""

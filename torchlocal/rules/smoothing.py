@@ -11,6 +11,7 @@ WINDOW = 4  # the Gaussian is cut off at this many widths
 LONGEST_DIRECT_KERNEL = 257  # beyond this many taps an FFT is faster
 MEDIAN_OF_ABS_NORMAL = 0.6745
 FEWEST_ROWS_FOR_NOISE = 32
+LONG = 1_000_000  # rows; of more, a part tells enough about the noise
 
 
 def smooth(rows: Tensor, width: float) -> Tensor:
@@ -27,6 +28,10 @@ def smooth(rows: Tensor, width: float) -> Tensor:
     reach = min(math.floor(WINDOW * width), len(rows) - 1)
     if reach < 1:
         return rows
+    if len(rows) > LONG + 2 * reach and reach < LONG // 8:  # in pieces, which the cache can hold
+        starts = range(0, len(rows), LONG)
+        pieces = [smooth(rows[max(s - reach, 0) : s + LONG + reach], width) for s in starts]
+        return torch.cat([x[min(s, reach) :][:LONG] for s, x in zip(starts, pieces, strict=True)])
     values = precise(rows).reshape(len(rows), -1)
     lags = torch.arange(-reach, reach + 1, dtype=values.dtype, device=values.device)
     weights = torch.exp(-0.5 * (lags / width) ** 2)
@@ -58,12 +63,13 @@ def white_noise(rows: Tensor) -> float:
     """
     if len(rows) < FEWEST_ROWS_FOR_NOISE or rows.is_meta:
         return 0.0
-    roughness = precise(rows.diff(n=3, dim=0).abs()).median(0).values
+    roughness = precise(rows.diff(n=3, dim=0)[:: 1 + len(rows) // LONG].abs()).median(0).values
     return float(roughness.square().mean().sqrt()) / (MEDIAN_OF_ABS_NORMAL * math.sqrt(20))
 
 
 def best_width(rows: Tensor, noise: float) -> float:
     """The width that best recovers `rows` from white `noise`, by Stein's unbiased risk estimate."""
+    rows = rows[max(len(rows) - LONG, 0) // 2 :][:LONG]
     values = precise(rows).reshape(len(rows), -1) / noise
     # Mirrored, so that the two ends do not look like a jump.
     spectrum = torch.fft.rfft(torch.cat([values, values.flip(0)]), dim=0, norm="ortho")

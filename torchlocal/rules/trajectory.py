@@ -97,7 +97,7 @@ class TrajectoryRule(Rule):
     def beats_best(self) -> Tensor:
         """Whether the stored trial is to replace the best one kept, `(*batch,)`."""
         beats: Tensor = self.merit() <= self.memory["best_merit"]
-        return beats
+        return beats | self._out_of_bounds(self.memory["best_protocol"], beats)
 
     @property
     def best(self) -> dict[str, Tensor]:
@@ -250,6 +250,13 @@ class TrajectoryRule(Rule):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
         vars(self).pop("_found", None)
+
+    def _out_of_bounds(self, protocol: Tensor, members: Tensor) -> Tensor | bool:
+        """For each of the `members`: whether the bounds have been drawn in past `protocol`."""
+        if self.settings["bounds"] is None:
+            return False
+        beyond = protocol != protocol.clamp(*self.allowed())
+        return beyond.reshape(len(beyond), *members.shape, -1).any(-1).any(0)
 
     def _stored(self) -> Tensor | None:
         """A user's module may have no `trajectory` at all until its first trial."""

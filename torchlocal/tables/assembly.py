@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from .columns import goes_up_by_one, is_counter
 from .errors import InputError, listed, quoted
 from .pace import Pace
 from .series import Series
-from .table import LARGEST, Floats, Table
+from .table import LARGEST, Floats, Indices, Table
 from .units import FRAME, unit_factor
 
 _SOLVER_STEPS = {"dt", "deltat", "timestep"}  # a simulation may print whole times beneath these
@@ -47,6 +48,7 @@ def assemble(
     if clock is None:
         line.notes += _closed_up(table, columns)
     line.drop_gaps()
+    line_at = partial(_line_at, line.times, table.lines[line.rows], table.line_noun)
     if is_path:
         line.leave_uneven()
     else:
@@ -62,7 +64,12 @@ def assemble(
         "time" if pace else "" if clock is None else table.name(clock),
         time_unit,
         (_describe(table, taken), *table.notes, *line.notes),
+        line_at=line_at,
     )
+
+
+def _line_at(times: Floats, lines: Indices, noun: str, time: float) -> str:
+    return f"{noun} {lines[np.abs(times - time).argmin()]}"
 
 
 def counts_samples(table: Table, clock: int) -> bool:

@@ -40,9 +40,10 @@ def resample(series: Series, times: ArrayLike, *, time_unit: str = "", unit: str
             raise InputError(series.source, problem)
         notes.append("Took one row for each time of the run.")
     else:
-        known = series.times * _factor(series, "times", series.time_unit, time_unit, notes)
+        factor = _factor(series, "times", series.time_unit, time_unit, notes)
         is_unit_sure = bool(series.time_unit and time_unit)
-        known = _aligned(series.source, known, times, is_unit_sure, notes)
+        known = _aligned(series.source, series.times * factor, times, is_unit_sure, notes)
+        series = replace(series, began=float(series.times[0] - known[0] / factor))
         values = _at(times - times[0], known, values, notes)
     series = replace(series, unit=unit or series.unit, time_unit=time_unit or series.time_unit)
     return replace(series, values=values, times=times, dt=dt, notes=tuple(notes))

@@ -1,5 +1,6 @@
 """What the readers return."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from .errors import InputError
@@ -21,6 +22,8 @@ class Series:
         time_unit: The unit of the times: '' if unknown, 'frame' for a count of frames.
         notes: Sentences for the user: the columns taken, and what was sorted, filled or skipped.
         warnings: Those of the notes that doubt whether the file was read as it was meant.
+        line_at: Names the line of the file that is nearest to one of its times.
+        began: After `resample`, the time on the file's own clock at which the run starts.
     """
 
     source: str
@@ -33,6 +36,8 @@ class Series:
     time_unit: str = ""
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    line_at: Callable[[float], str] | None = None
+    began: float | None = None
 
     def step(self) -> float:
         """`dt`, for a caller that cannot do without it."""

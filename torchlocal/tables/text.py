@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from torchlocal.core import progress
+
 from . import limits
 from .cells import Notation, is_broken, is_gap, is_numeric
 from .dialect import (
@@ -76,7 +78,8 @@ def read_text(
     notation, doubts = find_notation(source, body, rows, separator, hints)
 
     parser = _Parser(source, separator, notation, layout)
-    values, lines, words = _join([parser.block(*block) for block in _blocks(body, layout.first)])
+    blocks = progress.over(_blocks(body, layout.first), len(body) // _BLOCK_CHARACTERS, "Reading")
+    values, lines, words = _join([parser.block(*block) for block in blocks])
     notes = (*layout.notes, *doubts, *parser.notes())
     table = Table(source, values, lines, layout.headings, words, notation, notes=notes)
     if not len(values):
@@ -203,9 +206,13 @@ class _Parser:
 
     def block(self, text: str, first: int) -> _Block:
         lines = text.split("\n")
-        numbers = first + np.flatnonzero(list(map(bool, lines)))
+        has_blanks = "" in lines
+        numbers = first + (
+            np.flatnonzero(list(map(bool, lines))) if has_blanks else np.arange(len(lines))
+        )
         if self.footer is None and len(numbers):
-            kept = [line.removesuffix(self.separator) for line in lines if line]
+            is_plain = not has_blanks and f"{self.separator}\n" not in f"{text}\n"
+            kept = lines if is_plain else [x.removesuffix(self.separator) for x in lines if x]
             if (values := self._clean(kept)) is not None:
                 return _Block(values, numbers, {})
             if (block := self._regular(list(filter(None, lines)), numbers)) is not None:

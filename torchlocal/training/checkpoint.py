@@ -6,6 +6,7 @@ import pickle
 import random
 import zipfile
 import zlib
+from collections import OrderedDict
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from torchlocal.rules.trajectory import TrajectoryRule
 
 FORMAT = 1
 KIND = "torchlocal checkpoint"
+LARGE = 1_000_000  # values
 PARTS = {"system", "optimizer", "target", "trajectory", "history", "random", "extras"}
 
 Stateful = nn.Module | Driven  # a network, or a physical system
@@ -86,13 +88,28 @@ def write(path: StrPath, content: dict[str, Any]) -> None:
         return
     with atomic(path) as partial, partial.open("wb") as file:
         try:
-            torch.save(content, file)
+            torch.save(_shared(content, []), file)
         except RuntimeError as error:
             # torch hides the OSError of a full disk behind a message about zip offsets.
             cause = error.__context__
             number = cause.errno if isinstance(cause, OSError) else errno.EIO
             reason = f"{cause or error}; the last checkpoint is intact, so free some space"
             raise OSError(number, reason, str(path)) from error
+
+
+def _shared(value: Any, seen: list[torch.Tensor]) -> Any:
+    """`value` with one tensor for all large ones that are equal, which is then stored once."""
+    if type(value) is dict or type(value) is OrderedDict:
+        value = copy.copy(value)  # a module's state has attributes too
+        value.update({key: _shared(item, seen) for key, item in value.items()})
+    elif type(value) in (list, tuple):
+        return type(value)(_shared(item, seen) for item in value)
+    elif type(value) is torch.Tensor and value.numel() > LARGE and value.is_cpu:
+        for other in seen:
+            if other.dtype == value.dtype and torch.equal(other, value):
+                return other
+        seen.append(value)
+    return value
 
 
 def read(path: StrPath) -> dict[str, Any]:

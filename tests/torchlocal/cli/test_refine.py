@@ -27,7 +27,9 @@ def test_every_protocol_and_error_is_kept(run, cli):
         played.append(lab.trap())
         errors.append(lab.rms(lab.noisy(lab.apparatus(played[-1]), trial) - WANTED))
         cli(f"refine run {lab.measure('seen.csv', trial)}")
-    assert f"before {errors[0]:.3g} µm" in cli.out and f"after {errors[1]:.3g} µm" in cli.out
+    assert (
+        f"by {errors[1]:.3g} µm (rms error). The one before missed it by {errors[0]:.3g}" in cli.out
+    )
     for number, protocol in enumerate([*played, lab.trap()]):
         assert np.array_equal(lab.trap(name=f"protocols/protocol-00{number}.csv"), protocol)
     summary, events = lab.summary(), EventAccumulator(str(run)).Reload()

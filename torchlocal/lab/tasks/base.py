@@ -19,6 +19,7 @@ from torchlocal.core.text import amount, one_line
 from torchlocal.plots import panels
 from torchlocal.rules.backoff import BackingOff
 from torchlocal.rules.choose import optimizer_for
+from torchlocal.rules.screening import Screened
 from torchlocal.rules.smoothing import smooth
 from torchlocal.tables import InputError, Series
 
@@ -86,6 +87,8 @@ class Task:
     name: ClassVar[str]
     tolerance: ClassVar[float]
     patience: ClassVar[int] = 10
+    has_model: ClassVar[bool] = True
+    is_exact: ClassVar[bool] = False  # whether the model is inverted in one trial
     dtype: ClassVar[torch.dtype] = torch.float64
     protocol_file: ClassVar[str] = "protocol.npy"
     movie_file: ClassVar[str | None] = None
@@ -143,6 +146,19 @@ class Task:
         bounds = self.settings.get("bounds")
         return {} if bounds is None else {"bounds": tuple(bounds)}
 
+    @property
+    def protocol_unit(self) -> str:
+        """Empty if it is not known, or if there is none."""
+        return ""
+
+    def usual_step(self, protocols: list[Tensor]) -> float | None:
+        """The limit on a step that holds without --max-step; `None` if the rule has its own."""
+        return None
+
+    def screen(self, rule: BackingOff, trial: Tensor, **context: Any) -> Screened | None:
+        """What is wrong with the recording `trial`; `None` if it cannot be checked."""
+        return None
+
     def to_model(self, rows: Tensor) -> Tensor:
         """`rows`, from the file's units to the model's."""
         return rows
@@ -157,7 +173,7 @@ class Task:
 
     def achieved(self, rule: BackingOff) -> Tensor:
         """The trial that `rule` holds, in the form and units of `target`."""
-        trial: Tensor = rule.trial.cpu()
+        trial: Tensor = rule.mended.cpu()
         return trial
 
     def misses(self, rule: BackingOff) -> Tensor:
@@ -209,6 +225,12 @@ class Task:
         """Whether both would learn the same protocol."""
         ours, theirs = ((t.name, t.settings, t.labels.start, t.labels.dt) for t in (self, other))
         return ours == theirs and torch.equal(self.values, other.values)
+
+
+def share_of_range(protocols: list[Tensor]) -> float | None:
+    """A step that keeps the next protocol within 2.5 times the range of `protocols`."""
+    low, high = zip(*(map(float, protocol.aminmax()) for protocol in protocols), strict=True)
+    return 0.75 * (max(high) - min(low)) or None
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """`learn bead`: the trap positions that lead a bead along a trace."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,23 +8,23 @@ from torch import Tensor
 
 from systems import Bead
 from torchlocal import tables
-from torchlocal.lab.tasks.base import Task
+from torchlocal.lab.tasks.base import Task, share_of_range
+from torchlocal.lab.tasks.traces import Traces
 from torchlocal.plots import panels
 from torchlocal.plots.style import PROTOCOL, TARGET, TRIAL
 from torchlocal.rules.backoff import BackingOff
 from torchlocal.rules.smoothing import white_noise
 from torchlocal.tables import Series
 
-ROWS_PER_WRITE = 100_000
 NOTABLE_JITTER = 0.01  # of the target's range
 
 
-class BeadTask(Task):
+class BeadTask(Traces):
     """The bead starts where the trace starts, with the trap at rest on it."""
 
     name = "bead"
     tolerance = 1e-14
-    protocol_file = "protocol.csv"
+    is_exact = True
 
     @staticmethod
     def read(path: str, columns: dict[str, Any], like: Task | None = None) -> Series:
@@ -47,12 +46,15 @@ class BeadTask(Task):
             f"to follow it. If that is noise, give --smooth, such as {10 * self.labels.dt:.1g}."
         ]
 
-    def write_protocol(self, path: Path, protocol: Tensor) -> None:
-        table = np.column_stack([self.times[:-1], protocol.numpy()])
-        with path.open("w", encoding="ascii", newline="") as file:
-            file.write("time,trap\n")
-            for rows in np.split(table, range(ROWS_PER_WRITE, len(table), ROWS_PER_WRITE)):
-                file.write("%.15g,%.15g\n" * len(rows) % tuple(rows.ravel().tolist()))
+    @property
+    def protocol_unit(self) -> str:
+        return self.labels.unit
+
+    def usual_step(self, protocols: list[Tensor]) -> float | None:
+        return share_of_range([*protocols, self.target])
+
+    def control_names(self) -> list[str]:
+        return ["trap"]
 
     def draw(self, axes: list[Axes], rule: BackingOff, protocol: Tensor) -> None:
         bead, trap, lead = axes

@@ -21,6 +21,7 @@ from torchlocal.lab.tasks import layout, microscope, projector
 from torchlocal.lab.tasks.base import Labels, Task, Work, blamed_on
 from torchlocal.plots import nematic, panels
 from torchlocal.plots.style import TARGET, TRIAL
+from torchlocal.rules.screening import Expectation, Recording, Screened, screen
 from torchlocal.tables import InputError, Series, tiff
 
 SUBSTEPS = 25
@@ -134,6 +135,13 @@ class DefectTask(Task):
         values[seen] = part.values[seen[:until]]
         lost = f"The track has no position at {(~seen).sum()} of the run's {len(times)} times."
         return replace(part, values=values, notes=(*part.notes, *[lost] * (not seen.all())))
+
+    def screen(self, rule: Any, trial: Tensor, **context: Any) -> Screened:
+        path, track = self.target.numpy().T, trial.numpy().T
+        # The origin is judged against the path's whole extent, and against a few cells at least.
+        extent = max(np.ptp(path, axis=1).max(), 6 / self.settings["scale"])
+        expected = Expectation(path, np.full(2, np.inf), span=extent)
+        return screen(Recording(track), path, [path[:0]], expected)
 
     def observe(self, rule: Any, measured: Tensor) -> None:
         rule.observe(self.to_model(measured))

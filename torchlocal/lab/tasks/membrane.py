@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from systems import Membrane
-from torchlocal.lab.tasks.base import Task, Work
+from torchlocal.lab.tasks.base import Task, Work, share_of_range
 from torchlocal.plots import panels
 from torchlocal.rules.backoff import BackingOff
 from torchlocal.tables import InputError, Series
@@ -49,6 +49,13 @@ class MembraneTask(Task):
 
     def align(self, series: Series) -> Series:
         return _levelled(super().align(series), float(self.values[0].mean()))
+
+    @property
+    def protocol_unit(self) -> str:
+        return self.labels.unit and f"1/{self.labels.unit}"
+
+    def usual_step(self, protocols: list[Tensor]) -> float | None:
+        return share_of_range(protocols)
 
     def work(self) -> Work:
         return Work(self.values[0].numel(), self.steps, 2 * self.values.numel())

@@ -144,7 +144,11 @@ def told(old: Knowledge, goal: Goal, controls: Array, measured: Array) -> Knowle
     view = View(new, goal)
     unheard = old.leads and old.response is None  # then a probe is better only by luck
     stale = view.trials.staleness[view.best].max() > view.noise**2
-    if view.costs[-1] <= view.standing * (SETBACK if stale else 1 / SETBACK if unheard else 1):
+    best = view.trials.controls[view.best]
+    forbidden = (best != best.clip(goal.low, goal.high)).any()  # by bounds that were set since
+    if forbidden or view.costs[-1] <= view.standing * (
+        SETBACK if stale else 1 / SETBACK if unheard else 1
+    ):
         new = replace(new, best=new.latest, checked=new.latest, setbacks=0)
     elif not len(repeats):
         worse = view.costs[-1] > SETBACK * max(view.standing, AT_THE_FLOOR * view.noise)

@@ -4,8 +4,64 @@
 `mix_up` finds a whole recording that is not what it is taken for; only the user can settle that.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchlocal.rules.response.signals import Array, bridged
 from torchlocal.rules.screening.faults import Fault, Screened
 from torchlocal.rules.screening.glitches import glitches
-from torchlocal.rules.screening.mixups import Expectation, mix_up
+from torchlocal.rules.screening.mixups import Expectation, copy, mix_up
 
-__all__ = ["Expectation", "Fault", "Screened", "glitches", "mix_up"]
+__all__ = ["Expectation", "Fault", "Recording", "Screened", "glitches", "screen"]
+
+
+@dataclass(frozen=True)
+class Recording:
+    """What was `measured`, and what had been the time `before`.
+
+    Attributes:
+        spare: the rows by which the recording went on after the protocol's end.
+        stride: the rows from one true sample to the next, if it was interpolated.
+    """
+
+    measured: Array
+    before: Array | None = None
+    spare: int = 0
+    stride: int = 1
+
+
+def screen(
+    recording: Recording, target: Array, protocols: Sequence[Array], expected: Expectation
+) -> Screened:
+    """All checks. The first of `protocols` was played, and the others are earlier ones."""
+    raw, usual, stride = recording.measured, expected.measured, recording.stride
+    if copied := copy(raw, protocols, usual):
+        return Screened(raw, [], copied)
+
+    def judged(found: list[Fault]) -> Screened:
+        clean = raw.copy() if found else raw
+        for fault in found:
+            clean[fault.sensor, fault.rows.start : fault.rows.stop] = np.nan
+        whole = usual + bridged(clean - usual) if np.isnan(clean).any() else clean
+        return Screened(clean, found, mix_up(whole, target, expected, recording.spare))
+
+    given = (
+        raw,
+        target,
+        protocols[0],
+        usual,
+        *([] if recording.before is None else [recording.before]),
+    )
+    found = glitches(*(one[:, ::stride] for one in given)).glitches
+    found = [replace(fault, rows=_spread(fault.rows, stride, raw.shape[-1])) for fault in found]
+    # A step at the wrong time, or the wrong way, looks like a jump of the tracker.
+    whole = judged([fault for fault in found if fault.kind != "jumped"])
+    explained = whole.mix_up and whole.mix_up.kind != "origin"
+    return whole if explained or whole.glitches == found else judged(found)
+
+
+def _spread(samples: range, stride: int, rows: int) -> range:
+    """The rows that are interpolated from `samples`."""
+    return range(max((samples.start - 1) * stride + 1, 0), min(samples.stop * stride, rows))

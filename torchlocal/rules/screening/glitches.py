@@ -1,6 +1,6 @@
 """Stretches of a recording that no apparatus produced: wild, jumped, frozen or saturated."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 import scipy
@@ -14,27 +14,30 @@ SLOPE, NEARBY = 9, 41  # rows over which the slope, and the usual second differe
 ONE_EVENT = 5  # abrupt changes this few rows apart belong together
 SMALLEST, SMALLEST_LASTING = 0.01, 0.1  # of the target's span; less does no harm
 LONGEST_DELAY = 0.15  # of the trial; so long after a step of the protocol, a step may answer it
-LARGEST_ANSWER = 10.0  # times the target's span
+LARGEST_ANSWER = 5.0  # to a step over the whole range, in spans of the target
 SHORTEST_FREEZE = 4
 
 
-def glitches(measured: Array, target: Array, controls: Array, alike: Sequence[Array]) -> Screened:
+def glitches(
+    measured: Array, target: Array, controls: Array, expected: Array, before: Array | None = None
+) -> Screened:
     """`measured`, with gaps where it is wrong.
 
-    What also shows in `target` or in one of `alike` is taken as real. Those are the expected
-    recording, and then any trial before.
+    What also shows in `target` or in the `expected` recording is real. So is what showed in the
+    trial `before`, unless it is a spike that nothing in the `controls` could have caused.
     """
     found, clean = [], measured.copy()
     for sensor, line in enumerate(measured if measured.shape[-1] >= FEWEST_ROWS else ()):
         if np.isnan(line).mean() > 0.9:
             continue
-        wanted, others = target[sensor], [bridged(other[sensor]) for other in alike]
+        wanted, last = target[sensor], None if before is None else bridged(before[sensor])
         stuck = list(_stuck(line, wanted))
-        if np.ptp(line) == 0 and any(_is_noisy(other, 0) for other in others[1:]):
+        if np.ptp(line) == 0 and last is not None and _is_noisy(last, 0):
             stuck = [("frozen", range(len(line)))]
         for _, rows in stuck:
             clean[sensor, rows.start : rows.stop] = np.nan
-        for kind, rows in [*stuck, *_jumps(bridged(clean[sensor]), wanted, controls, others)]:
+        jumps = _jumps(bridged(clean[sensor]), wanted, controls, expected[sensor], last)
+        for kind, rows in [*stuck, *jumps]:
             found.append(Fault(kind, sensor, rows))
             clean[sensor, rows.start : rows.stop] = np.nan
     return Screened(clean, sorted(found, key=lambda fault: fault.rows.start))
@@ -53,35 +56,44 @@ def _abrupt(line: Array, least: float) -> Array:
 
 
 def _jumps(
-    line: Array, wanted: Array, controls: Array, others: list[Array]
+    line: Array, wanted: Array, controls: Array, expected: Array, last: Array | None
 ) -> Iterator[tuple[str, range]]:
     """Abrupt changes come in events. Within one the values are wild; after one they may be off."""
     span = float(np.ptp(wanted) or np.subtract(*np.quantile(line, [0.9, 0.1])))
-    changes = _abrupt(line, SMALLEST * span)
+    changes = _abrupt(line, max(SMALLEST * span, 3 * _resolution(line)))
     if not changes.any():
         return
-    unlike = np.all([_abrupt(line - other, SMALLEST * span) != 0 for other in (wanted, *others)], 0)
-    steps = [_abrupt(one, SMALLEST * np.ptp(one)) != 0 for one in (wanted, *controls)]
-    causes, reach = np.any(steps, 0), int(LONGEST_DELAY * len(line))
+    unlike = np.all(
+        [_abrupt(line - other, SMALLEST * span) != 0 for other in (wanted, expected)], 0
+    )
+    new = unlike if last is None else _abrupt(line - last, SMALLEST * span) != 0
+    # How large an answer each step of the target or of a control could have.
+    steps = [abs(_abrupt(x, SMALLEST * np.ptp(x))) / (np.ptp(x) or 1) for x in (wanted, *controls)]
+    causes, reach = LARGEST_ANSWER * span * np.max(steps, 0), int(LONGEST_DELAY * len(line))
     at, off, since = np.flatnonzero(changes), 0.0, 0
     for event in np.split(at, np.flatnonzero(np.diff(at) > ONE_EVENT) + 1):
-        first, last, largest = int(event[0]), int(event[-1]), abs(changes[event]).max()
-        net = _net_change(line, first, last)
-        lasting = abs(net) > 0.3 * largest
+        first, final, largest = int(event[0]), int(event[-1]), abs(changes[event]).max()
+        net = _net_change(line, first, final)
         if off and abs(off + net) < 0.5 * abs(off):  # the tracker is back
-            yield "jumped", range(since, last + 1)
+            yield "jumped", range(since, final + 1)
             off = 0.0
             continue
-        caused = causes[max(first - (reach if lasting else 2), 0) : last + 2].any()
-        if off or not unlike[event].any() or (caused and largest < LARGEST_ANSWER * span):
+        lasting, repeats = abs(net) > 0.3 * largest, not new[event].any()
+        recent = causes[max(first - (reach if lasting or repeats else 2), 0) : final + 2]
+        caused = recent > largest
+        if off or (lasting and repeats) or caused.any() or not unlike[event].any():
+            if last is None:  # later protocols can hold several steps close together
+                recent[: caused.argmax() + 2] = 0  # a step is answered once
             continue
-        if lasting and first < reach:  # either the start is off, or the apparatus is switched on
-            if abs(line[0] + net - wanted[0]) < 0.5 * abs(line[0] - wanted[0]):
-                yield "wild", range(last + 1)
+        early = lasting and first < reach
+        if early and abs(line[0] + net - wanted[0]) < 0.5 * abs(line[0] - wanted[0]):
+            yield "wild", range(final + 1)
+        elif early and np.ptp(line[: first + 1]) < SMALLEST_LASTING * abs(net) < span / 2:
+            continue  # the apparatus has been switched on
         elif lasting and (abs(net) > SMALLEST_LASTING * span or first > len(line) - SLOPE):
             off, since = net, first + 1
-        elif last > first:
-            yield "wild", range(first + 1, last + 1)
+        elif not lasting:
+            yield "wild", range(first + 1, final + 1)
     if off:
         yield "jumped" if len(line) - since > ONE_EVENT else "wild", range(since, len(line))
 
@@ -123,3 +135,10 @@ def _is_noisy(line: Array, resolution: float) -> bool:
     bends = np.diff(line, 2)
     rough = roughness(line) > max(1e-3 * np.ptp(line), resolution)
     return bool(rough and np.mean(bends[1:] * bends[:-1] < 0) > 0.5)
+
+
+def _resolution(line: Array) -> float:
+    """The least change that a coarse sensor shows; zero if it shows many different ones."""
+    levels = np.unique(line[:100_000])
+    steps = np.diff(levels)
+    return float(np.median(steps)) if 4 < len(levels) < min(len(line), 100_000) / 2 else 0.0

@@ -10,7 +10,8 @@ from torchlocal.rules.response.signals import TINY, Array, rms
 from torchlocal.rules.screening.faults import Fault
 
 EXPLAINS = 0.5  # a mix-up must cut the rms surprise to this share
-SURE = 6.0  # standard errors
+ALIKE = 0.35  # of its spread; a recording that differs from a model by less is what it should be
+SURE, CLEAR = 6.0, 4.0  # standard errors, of an offset and of a gain
 LONGEST_DEAD_TIME = 0.12  # of the trial
 MOST_ROWS = 20_000  # a longer recording is compared in means over blocks of rows
 
@@ -23,29 +24,35 @@ class Expectation:
         measured: the expected recording, `(sensors, rows)`.
         doubt: for each sensor, the rms by which a sound recording may well differ from that.
         lag: for an expectation from a model alone, the model's relaxation time in rows.
+        span: an offset that is plausible, if the target's span is less.
     """
 
     measured: Array
     doubt: Array
     lag: float | None = None
+    span: float = 0.0
 
 
-def mix_up(
-    measured: Array, target: Array, protocols: Sequence[Array], expected: Expectation, spare: int
-) -> Fault | None:
+def copy(measured: Array, protocols: Sequence[Array], expected: Array) -> Fault | None:
+    """Whether a sensor holds one of the controls of the `protocols`."""
+    for sensor, line in enumerate(measured):
+        if any(_is_copy(line, one, expected[sensor]) for protocol in protocols for one in protocol):
+            return Fault("copy", sensor)
+    return None
+
+
+def mix_up(measured: Array, target: Array, expected: Expectation, spare: int = 0) -> Fault | None:
     """The simplest mix-up that explains `measured`, which has no gaps, if it needs explaining.
 
     `spare` is the number of rows by which the recording went on after the protocol's end.
     """
-    for sensor, line in enumerate(measured):
-        for control in (one for protocol in protocols for one in protocol):
-            if abs(line[:-1] - control[:-1]).max() < 1e-5 * np.ptp(control):
-                return Fault("copy", sensor)
     block = -(-measured.shape[-1] // MOST_ROWS)
     seen, usual = (_coarse(x, block) for x in (measured, expected.measured))
     for sensor, line in enumerate(seen):
         offset, start = np.median(line - usual[sensor]), np.median((line - usual[sensor])[:3])
-        least = max(np.ptp(target[sensor]), SURE * _scatter(line - usual[sensor], line))
+        least = max(
+            np.ptp(target[sensor]), expected.span, SURE * _scatter(line - usual[sensor], line)
+        )
         if least > 0 and min(abs(offset), abs(start)) > least and offset * start > 0:
             return Fault("origin", sensor, size=float(offset))
         surprise = float(np.std(line - usual[sensor]))
@@ -56,44 +63,72 @@ def mix_up(
     return None
 
 
+def _is_copy(line: Array, control: Array, expected: Array) -> bool:
+    """Equal but for rounding. A fast apparatus comes close too, but only one row later."""
+    line, control, expected = (x[: 5 * MOST_ROWS] for x in (line, control, expected))
+    miss = line[:-1] - control[:-1]
+    others = rms(line[1:] - control[:-1]), rms(expected - control)
+    return bool(abs(miss).max() < 2e-3 * np.ptp(control) and rms(miss) < 0.5 * min(others))
+
+
 def _rearranged(
     line: Array, usual: Array, sensor: int, expected: Expectation, spare: int, block: int
 ) -> Iterator[tuple[float, Fault]]:
-    """Mix-ups that fit `line` much better than what is expected, each with what it leaves."""
-    gain, plain, _ = _likeness(line, usual[sensor])
-    unexplained = plain if gain > 0 else float(np.std(line))
-    for other, candidate in enumerate(usual):
-        gain, left, sure = _likeness(line, candidate)
-        if other == sensor and gain < -0.2 and sure and left < 0.8 * unexplained:
-            yield left / 2, Fault("reversed", sensor)  # simpler than a shift of half a period
-        elif other != sensor and sure and left < EXPLAINS * min(plain, unexplained):
-            yield left, Fault("exchanged", sensor)
-    shift = _shift(line, usual[sensor])
-    _, left, sure = _likeness(*_overlap(line, usual[sensor], shift))
-    rows, shift = len(line) * block, shift * block
+    """Mix-ups that fit `line` much better than what is expected, ranked: less is likelier."""
+    rows, own, lag = len(line), usual[sensor], (expected.lag or 0) / block
     if expected.lag is None:  # the apparatus's own delay is known
-        odd = abs(shift) > 2 + 0.002 * rows
+        sound = -1 - rows // 500, 2 + rows // 500
     else:
-        matches_length = spare > 2 and abs(shift - spare) < 0.3 * spare + expected.lag / 2
-        late = shift > LONGEST_DEAD_TIME * rows + expected.lag
-        odd = shift < -expected.lag - 2 or late or (matches_length and shift > expected.lag)
-    if odd and sure and left < EXPLAINS * unexplained:
-        yield left, Fault("early" if shift > 0 else "late", sensor, size=shift)
+        sound = -int(lag) - 2, int(LONGEST_DEAD_TIME * rows + lag)
+    shift, gain, plain, _ = _likeness(line, own, sound)
+    unexplained = plain if gain > 0 else float(np.std(line))
+    matches = spare > 2 and abs(shift * block - spare) < 0.3 * spare + lag * block / 2
+    if matches and shift > lag and plain < 0.8 * _likeness(line, own, (0, 0))[2]:
+        yield -1, Fault("early", sensor, size=shift * block)  # and the file is longer by that
+    _, gain, left, sure = _likeness(-line, own, sound)
+    if gain > 0.2 and sure and left < 0.8 * unexplained and _likeness(line, own, (0, 0))[1] < 0:
+        # Half a period's shift of a wave looks the same, and is less likely.
+        yield left * (left > EXPLAINS * np.std(line)), Fault("reversed", sensor)
+    for other in np.delete(usual, sensor, 0):
+        _, _, left, sure = _likeness(line, other, (0, 0))
+        if sure and left < EXPLAINS * min(plain, unexplained):
+            yield left, Fault("exchanged", sensor)
+    if expected.lag is not None and unexplained < ALIKE * np.std(line):
+        return  # a wave fits again a period later, and better without its first rows
+    longer = [(spare // block + sound[0], min(spare // block + sound[1], rows // 2))]
+    for shifts in [(-rows // 2, rows // 2), *longer * (2 < spare // block < rows // 2)]:
+        shift, gain, left, sure = _likeness(line, own, shifts)
+        odd = not sound[0] <= shift <= sound[1]
+        alike = abs(np.log(max(gain, TINY))) < (0.5 if expected.lag is None else 1.2)
+        # The shift leaves rows out, so it must beat the plain fit on the rows that it keeps.
+        kept = slice(max(shift, 0), rows + min(shift, 0))
+        _, usual_gain, before, _ = _likeness(line[kept], own[kept], sound)
+        before = before if usual_gain > 0 else float(np.std(line[kept]))
+        close = expected.lag is not None or left < 0.5 * ALIKE * np.std(line[kept])
+        if odd and alike and close and sure and left < EXPLAINS * min(unexplained, before):
+            fault = Fault("early" if shift > 0 else "late", sensor, size=shift * block)
+            yield -1 if shifts in longer else left, fault
 
 
-def _likeness(line: Array, model: Array) -> tuple[float, float, bool]:
-    """Fit `line` by a multiple of `model`: the gain, the rms left, and whether that is no luck."""
+def _likeness(line: Array, model: Array, shifts: tuple[int, int]) -> tuple[int, float, float, bool]:
+    """Fit `line` by a multiple of `model`, delayed by between so many rows.
+
+    Returns the delay, the gain, the rms that is left, and whether the likeness is more than luck.
+    """
+    shift = _shift(line, model, *shifts) if any(shifts) else 0
+    rows = len(line) - abs(shift)
+    line, model = line[max(shift, 0) :][:rows], model[max(-shift, 0) :][:rows]
     line, model = line - line.mean(), model - model.mean()
     gain = float(line @ model / (model @ model + TINY))
     left = line - gain * model
     # Slow noise has few independent values, but even a smooth remainder has some.
     kept = float(np.clip(left[1:] @ left[:-1] / (left @ left + TINY), 0, 1))
     independent = max(len(left) * (1 - kept) / (1 + kept), 6)
-    sure = abs(gain) * rms(model) * np.sqrt(independent) > SURE * rms(left)
-    return gain, float(rms(left)), bool(sure)
+    sure = abs(gain) * rms(model) * np.sqrt(independent) > CLEAR * rms(left)
+    return shift, gain, float(rms(left)), bool(sure)
 
 
-def _shift(line: Array, model: Array) -> int:
+def _shift(line: Array, model: Array, least: int, most: int) -> int:
     """The rows by which `line` lags `model`; of equally good shifts, the smallest."""
     rows = len(line)
     shifts, ones = np.arange(1 - rows, rows), np.ones(rows)
@@ -103,12 +138,7 @@ def _shift(line: Array, model: Array) -> int:
     spread = np.sqrt(((ll - l * l) * (mm - m * m)).clip(1e-4 * line.var() * model.var() + TINY))
     unlike = 1 - (lm - l * m) / spread
     cost = (unlike + 1e-3) * (1 + 4 * abs(shifts) / rows)
-    return int(shifts[np.where(abs(shifts) <= rows // 2, cost, np.inf).argmin()])
-
-
-def _overlap(line: Array, model: Array, shift: int) -> tuple[Array, Array]:
-    rows = len(line) - abs(shift)
-    return line[max(shift, 0) :][:rows], model[max(-shift, 0) :][:rows]
+    return int(shifts[np.where((least <= shifts) & (shifts <= most), cost, np.inf).argmin()])
 
 
 def _scatter(surprise: Array, line: Array) -> float:

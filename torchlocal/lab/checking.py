@@ -1,0 +1,127 @@
+"""What `refine` does about the faults in its recordings: mend, leave out, or refuse."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlocal.core.text import amount
+from torchlocal.lab.record import Record
+from torchlocal.lab.recordings import Recording, Repeats
+from torchlocal.lab.tasks import Task
+from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.measuring import LOST
+from torchlocal.rules.screening import Fault, Screened
+from torchlocal.tables import InputError
+
+MOST_MENDED = 0.3  # of a channel
+MOST_NOTES = 3  # on the glitches of one file
+ODD = 4.0  # times as far from the other repeats as they are from each other
+FORCE = "or --force if it is right"
+
+
+def sound_mean(run: Record, rule: BackingOff, repeats: Repeats, options: dict[str, Any]) -> Tensor:
+    """The mean of the sound recordings, with gaps for their glitches. Adds to `repeats.warnings`.
+
+    A faulty file is left out if most repeats are sound, and is otherwise refused.
+    """
+    task, trials, problems = run.task, [], {}
+    for number, one in enumerate(repeats.recordings):
+        found = task.screen(rule, one.trial, earlier=run.protocols[-3:-1], **one.sampling)
+        problem = found and _problem(found, one, task, options)
+        if problem and not options["force"]:
+            problems[number] = problem
+        if found is None or (problem and found.missing > LOST):
+            trials.append(one.trial)
+        else:
+            trials.append(torch.from_numpy(found.measured.T).reshape(one.trial.shape))
+            repeats.warnings += [] if number in problems else _mendings(found, one, task)
+    if not (problems or options["force"]):
+        problems = _odd_ones(trials, task)
+    for number, problem in problems.items():
+        if 2 * len(problems) >= len(trials):
+            raise InputError(repeats.paths[number], problem)
+        repeats.warnings.append(f"Left out {repeats.paths[number]}: {problem}")
+    sound = [trial for number, trial in enumerate(trials) if number not in problems]
+    if len(sound) == 1:
+        return sound[0]
+    repeats.notes.append(f"Averaged {len(sound)} repeats.")
+    return torch.stack(sound).nanmean(0)
+
+
+def _problem(found: Screened, one: Recording, task: Task, options: dict[str, Any]) -> str | None:
+    """Why the recording cannot be learned from, and the flag that settles it."""
+    if found.glitches:
+        sensor = max(found.glitches, key=lambda fault: len(fault.rows)).sensor
+        own = [fault for fault in found.glitches if fault.sensor == sensor]
+        if (share := sum(len(fault.rows) for fault in own) / len(one.trial)) > MOST_MENDED:
+            worst = max(own, key=lambda fault: len(fault.rows))
+            return (
+                f"{_subject(worst, task)} {worst.words(one.place(worst.rows))}, and {share:.0%} "
+                f"of it is lost; record it again, {FORCE}."
+            )
+    fault = found.mix_up
+    settled_by = {"origin": "origin", "early": "start", "late": "start"}
+    if fault is None or (fault.kind in settled_by and options[settled_by[fault.kind]] == 0):
+        return None
+    size, remedy = _size_and_remedy(fault, one, task, options)
+    return f"{_subject(fault, task)} {fault.words(size=size)}; {remedy}."
+
+
+def _size_and_remedy(
+    fault: Fault, one: Recording, task: Task, options: dict[str, Any]
+) -> tuple[str, str]:
+    def flag(name: str, usual: float, changed: Any) -> str:
+        values = np.full(task.values[0].numel(), usual if options[name] is None else options[name])
+        values[fault.sensor] = changed(values[fault.sensor])
+        return f"--{name} {','.join(f'{value:z.6g}' for value in values)}"
+
+    if fault.kind == "origin":
+        digits = 2 - int(np.log10(np.ptp(task.values.numpy()) or abs(fault.size)))
+        origin = flag("origin", 0.0, lambda now: round(now + fault.size, digits))
+        return task.labels.amount(abs(fault.size)), f"give {origin} to subtract that, {FORCE}"
+    if fault.kind == "reversed":
+        return "", f"give {flag('factor', 1.0, lambda now: -now)} to turn it round, {FORCE}"
+    if fault.kind == "exchanged":
+        return "", f"name its columns in the target's order with --channels, {FORCE}"
+    if fault.kind == "copy":
+        return "", f"give what the sensors measured, {FORCE}"
+    shift, unit = fault.size * one.step, one.series.time_unit
+    start = f"--start {(one.began or 0) + shift:.6g}"
+    delay = ", or --force if that is a true delay" if shift > 0 else f", {FORCE}"
+    return amount(
+        abs(shift), unit
+    ), f"give the time at which the protocol starts, about {start}{delay}"
+
+
+def _mendings(found: Screened, one: Recording, task: Task) -> list[str]:
+    notes = [
+        f"{one.series.source}: {_subject(fault, task)} {fault.words(one.place(fault.rows))}; "
+        "that is left out, as a gap."
+        for fault in found.glitches[:MOST_NOTES]
+    ]
+    more = len(found.glitches) - MOST_NOTES
+    return notes + [f"{one.series.source}: left out {more} more such places."] * (more > 0)
+
+
+def _odd_ones(trials: list[Tensor], task: Task) -> dict[int, str]:
+    """The repeats that disagree with the others. Of two, the one that is far off the target."""
+    if len(trials) < 2:
+        return {}
+    stack = torch.stack(trials).reshape(len(trials), len(trials[0]), -1)
+    apart = (stack[:, None] - stack).square().nanmean(2).sqrt().nan_to_num()  # by channel
+    nearest = (apart + apart.amax() * torch.eye(len(trials))[..., None]).amin(1)
+    errors = (stack - task.target.reshape(stack.shape[1:])).square().nanmean(1).sqrt()
+    far, usual = (
+        (errors, errors.amin(0)) if len(trials) == 2 else (nearest, nearest.median(0).values)
+    )
+    spread = task.target.reshape(stack.shape[1:]).std(0)
+    odd = ((far > ODD * usual) & (nearest > 0.05 * spread)).any(1)
+    problem = f"it disagrees with the other repeats; leave it out, {FORCE}."
+    return dict.fromkeys(odd.nonzero()[:, 0].tolist(), problem)
+
+
+def _subject(fault: Fault, task: Task) -> str:
+    names = task.labels.names
+    return f"its channel {names[fault.sensor]!r}" if len(names) > 1 else "it"

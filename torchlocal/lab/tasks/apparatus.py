@@ -1,0 +1,87 @@
+"""`learn apparatus`: any device, with any numbers of controls and channels, and no model."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from systems import BlackBox
+from torchlocal import tables
+from torchlocal.core.text import one_line
+from torchlocal.lab.tasks.base import Task, is_stand_in
+from torchlocal.lab.tasks.traces import Traces
+from torchlocal.plots import panels, response
+from torchlocal.plots.style import PROTOCOL, TARGET, TRIAL
+from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.fitted import Fitted
+from torchlocal.tables import InputError, Series
+
+
+class ApparatusTask(Traces):
+    """The first protocol holds each control at zero, or at the bound that is nearest to zero."""
+
+    name = "apparatus"
+    tolerance = 0.0
+    has_model = False
+
+    @staticmethod
+    def read(path: str, columns: dict[str, Any], like: Task | None = None) -> Series:
+        given = {name: value for name, value in columns.items() if name != "channels"}
+        chosen = columns.get("channels")
+        width = None if like is None or chosen else like.values[0].numel()
+        series = tables.read_matrix(path, width=width, **given)
+        if series.values.ndim != 2:
+            raise InputError(
+                path, f"its array has shape {series.values.shape}; save (rows, channels)."
+            )
+        names = [one_line(name) for name in series.names]
+        if chosen:
+            wanted = [name.strip() for name in chosen.split(",")]
+            wanted = [name if name in names else f"column {name}" for name in wanted]
+        elif like and set(like.labels.names) < set(names) and not any(map(is_stand_in, names)):
+            wanted = list(like.labels.names)  # a recording may hold the controls too
+        else:
+            return series
+        if not set(wanted) <= set(names):
+            raise InputError(path, f"--channels is {chosen!r}; choose from {', '.join(names)}.")
+        values = series.values[:, [names.index(name) for name in wanted]]
+        taken = like.labels.names if like and len(wanted) == len(like.labels.names) else wanted
+        notes = (*series.notes, f"Of those, took {', '.join(wanted)}.")
+        return replace(series, values=values, names=tuple(taken), notes=notes)
+
+    @classmethod
+    def plan(cls, series: Series, settings: dict[str, Any]) -> Self:
+        controls = settings["controls"] or series.values.shape[1]
+        return super().plan(series, settings | {"controls": controls})
+
+    def model(self) -> BlackBox:
+        controls = (self.settings["controls"],)
+        return BlackBox(self.steps, self.labels.dt, controls, tuple(self.values.shape[1:]))
+
+    def control_names(self) -> list[str]:
+        count = self.settings["controls"]
+        return [f"control_{number + 1}" for number in range(count)] if count > 1 else ["control"]
+
+    def notes(self) -> list[str]:
+        if self.settings["bounds"]:
+            return []
+        return [
+            "With no --bounds, the probes are sized as if a control had the unit of the target. "
+            "If it has another, give --bounds to 'refine'."
+        ]
+
+    def draw(self, axes: list[Axes], rule: BackingOff, protocol: Tensor) -> None:
+        channels, controls, fitted = axes
+        labels = self.labels
+        if rule.system.trajectory is not None:
+            self.over_time(channels, self.achieved(rule), color=TRIAL, label="measured")
+        self.over_time(channels, self.target, color=TARGET, linewidth=1, ls="--", label="target")
+        channels.legend(edgecolor="none")
+        panels.label(channels, labels.time, labels.axis("value"), "Target and apparatus")
+        self.over_time(controls, protocol, color=PROTOCOL, drawstyle="steps-post")
+        panels.label(controls, labels.time, "control", "The protocol to play")
+        if isinstance(rule, Fitted) and (found := rule.response):
+            response.step(fitted, found, labels.dt, labels.time)
+        else:
+            fitted.remove()
