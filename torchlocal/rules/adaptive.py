@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchlocal.core import checks
 from torchlocal.rules import parking
-from torchlocal.rules.fitted import Fitted
 from torchlocal.rules.interfaces import Driven, Offer
+from torchlocal.rules.live.responding import Responding
 from torchlocal.rules.members import dot, per_member
 from torchlocal.rules.smoothing import FEWEST_ROWS_FOR_NOISE, LONG, best_width, smooth, white_noise
 
@@ -18,7 +18,7 @@ LARGEST_GAIN = 4.0
 PATIENCE = 3  # rejections in a row, after which the anchor itself is played again
 
 
-class AdaptiveRule(Fitted):
+class AdaptiveRule(Responding):
     """The contrastive rule with gain, lead and normalisation taken from the system.
 
         λ ← λ + lr · gain · system.invert_response(target, trial)

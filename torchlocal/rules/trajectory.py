@@ -14,6 +14,7 @@ from torchlocal.core.precision import no_autocast
 from torchlocal.rules import limits
 from torchlocal.rules.base import Rule, follow
 from torchlocal.rules.interfaces import Driven, Traits
+from torchlocal.rules.live.trial import LiveTrial
 from torchlocal.rules.mark import Mark
 from torchlocal.rules.members import pick
 
@@ -104,6 +105,18 @@ class TrajectoryRule(Rule):
         """The `protocol`, `trajectory` and `merit` of the best trial kept; empty before any."""
         memory = self.memory
         return {name: memory[key] for name, key in BEST.items() if key in memory}
+
+    def live(self) -> LiveTrial:
+        """Begin one trial under feedback, which corrects the protocol while it is played."""
+        raise TypeError(
+            f"{type(self).__name__} has no feedback within a trial, so no live(); use the rule "
+            "that optimizer_for gives to a bead, a black box or defects."
+        )
+
+    @property
+    def feedback(self) -> float | None:
+        """The rms of the feedback in the stored trial; `None` if it ran with none."""
+        return None
 
     def failure(self) -> str | None:
         """Why learning cannot go on from the stored trial, if so. `train` then stops."""

@@ -3,6 +3,7 @@
 import math
 import sys
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -37,6 +38,8 @@ def train(
     checkpoint: StrPath | None = None,
     extras: dict[str, Any] | None = None,
     progress: bool | None = None,
+    live: bool = False,
+    start: Callable[[int], Any] | None = None,
 ) -> History:
     """Run trial 0, then up to `trials` times make an update and run the system again.
 
@@ -54,6 +57,9 @@ def train(
         checkpoint: a file to save to, also on Ctrl-C or an error. If it exists, the run resumes.
         extras: tensors and plain values to keep in the checkpoint.
         progress: whether to show a progress bar; by default, only on a terminal.
+        live: run each trial under feedback, on a system that has `first_row` and `next_row`.
+            Such a run ends on its latest protocol.
+        start: for `live`: takes the number of a trial, and gives the state that it starts in.
 
     Example:
         >>> from systems import Bead
@@ -64,7 +70,10 @@ def train(
         7
     """
     _check(system, optimizer, trials, tolerance, patience)
-    run = _Run(system, optimizer, checkpoint, extras or {})
+    play = _under_feedback(optimizer, start) if live else lambda _: system()
+    if start is not None and not live:
+        raise ValueError("start is given, but only feedback copes with it; add live=True.")
+    run = _Run(system, optimizer, play, checkpoint, extras or {})
     history = run.history
     with ExitStack() as cleanup:
         cleanup.callback(run.write)
@@ -93,12 +102,13 @@ class _Run:
         self,
         system: Driven,
         optimizer: TrajectoryRule,
+        play: Callable[[int], Any],
         path: StrPath | None,
         extras: dict[str, Any],
     ) -> None:
         checkpoints.check_plain(extras, "extras")
         self.system, self.optimizer, self.path, self.extras = system, optimizer, path, extras
-        self.history = History()
+        self.play, self.history = play, History()
         self.failure: str | None = None
         self._unsaved: dict[str, Any] | None = None
         self._next_write = 0.0
@@ -145,7 +155,7 @@ class _Run:
     @torch.no_grad()
     def finish(self, tolerance: float | None) -> None:
         on_best = bool(self.failure) or isinstance(self.optimizer, BackingOff)
-        if on_best:
+        if on_best and (self.failure or self.optimizer.feedback is None):
             self.system.protocol.copy_(self.optimizer.best["protocol"])
             self.system.trajectory = self.optimizer.best["trajectory"].clone()
         self.history.report = report(self.optimizer, self.history, tolerance, self.failure, on_best)
@@ -154,7 +164,7 @@ class _Run:
         """Run a trial, on ever shorter steps if it blows up. Returns the error if they all do."""
         for _ in range(RETREATS):
             try:
-                self.system()
+                self.play(len(self.history.loss))
                 if not self.optimizer.lost:
                     return None
                 self.optimizer.step()  # leaves the protocol; a "glitch" that repeats is then real
@@ -184,6 +194,40 @@ class _Run:
             optimizer.memory.pop("best_merit", None)
         if not (self.failure and "trajectory" in optimizer.best):
             optimizer.keep_if_best()
+
+
+def _under_feedback(
+    optimizer: TrajectoryRule, start: Callable[[int], Any] | None
+) -> Callable[[int], None]:
+    """What runs the trial of a given number on a simulator, one row at a time."""
+    if start is not None and not callable(start):
+        raise TypeError(
+            f"start is a {type(start).__name__}; give a function from the number of a trial to "
+            "its first state, such as lambda trial: state."
+        )
+
+    @torch.no_grad()
+    def play(number: int) -> None:
+        trial, protocol = optimizer.live(), optimizer.system.protocol
+        system = optimizer.traits.steppable("train(live=True)")
+        state = system.first_row()
+        if start is not None:
+            shape, state = state.shape, checks.tensor("start", start(number), protocol)
+            if state.shape != shape or not state.isfinite().all():
+                raise ValueError(
+                    f"start gave shape {tuple(state.shape)} for trial {number}; give one finite "
+                    f"row of the trajectory, {tuple(shape)}."
+                )
+        for row in range(1, len(protocol) + 1):
+            state = system.next_row(state, trial.act(state))
+            if state.isinf().any() or (state.isnan().any() and optimizer.traits.nematic):
+                raise FloatingPointError(
+                    f"{type(system).__name__} blew up under feedback by row {row}; use a smaller "
+                    "time step, or give bounds."
+                )
+        trial.finish(state)
+
+    return play
 
 
 def _progress_bar(history: History, trials: int, show: bool | None) -> "tqdm[Any]":

@@ -29,6 +29,7 @@ class Monitor:
     | --- | --- |
     | `loss`, `convergence` | of each trial; convergence is the loss over that of trial 0 |
     | `update_size`, `learning_rate` | the rms change of the parameters in a step, and its `lr` |
+    | `feedback` | the rms of the feedback in a live trial |
     | `trajectory`, `protocol`, `zipper` | target and trial; control; loss over time and trials |
     | `alignment/…` | degrees between feedback and weights, for each layer |
     | `gradient_angle`, `gradient_angle/…` | degrees between the update and the exact gradient |
@@ -190,6 +191,8 @@ class _Watch:
         self.step = history.trials
         self.monitor.scalar("loss", history.loss[-1], self.step)
         self.monitor.scalar("convergence", history.relative(history.loss[-1]), self.step)
+        if self.optimizer.feedback is not None:
+            self.monitor.scalar("feedback", self.optimizer.feedback, self.step)
 
     def _before_step(self, optimizer: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         closure = args[1] if len(args) > 1 else kwargs.get("closure")

@@ -21,7 +21,9 @@ def report(
     if failure:
         return f"Learning failed in trial {history.trials}: {failure.rstrip('.')}. {outcome}.{kept}"
     cause = rule.report()
-    if reached <= (SOLVED if tolerance is None else tolerance) or history.trials == 0:
+    if rule.feedback is not None:
+        trend = f", with feedback of {rule.feedback:.3g} rms."
+    elif reached <= (SOLVED if tolerance is None else tolerance) or history.trials == 0:
         trend = "."
     elif history.loss[-1] > history.loss[0] and not on_best:
         trend = ": the loss has grown. Lower lr, or use optimizer_for."

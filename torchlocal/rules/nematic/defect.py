@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchlocal.core import checks
-from torchlocal.rules.backoff import BackingOff
 from torchlocal.rules.interfaces import Driven
 from torchlocal.rules.nematic import paths, propulsion, sighting, tracks
+from torchlocal.rules.nematic.piloted import LR, Piloted
 from torchlocal.rules.nematic.steering import spots
 from torchlocal.rules.smoothing import smooth
 
@@ -20,7 +20,7 @@ WEAKENING, WEAKENED_TIME = 0.4, 200.0  # the share of activity taken back, and o
 UNTRIED = 1e30
 
 
-class DefectRule(BackingOff):
+class DefectRule(Piloted):
     """Steer defects of either charge along paths. With e the path minus the tracked position:
 
         u = e + lead · de/dt,    α ← α + lr · exp(−|d|²/2) · d·u,    d = (r − centre)/width
@@ -63,7 +63,7 @@ class DefectRule(BackingOff):
         self,
         system: Driven,
         path: Any,
-        lr: float = 0.35,
+        lr: float = LR,
         *,
         bounds: checks.Bounds | None = None,
         lead: float = 400.0,
@@ -149,7 +149,7 @@ class DefectRule(BackingOff):
     def advance(self) -> None:
         for kind, trouble in self._troubles().items():
             self._say_once(kind, trouble)
-        if self._sighting().tail is None:
+        if self._sighting().tail is None and self.record is None:
             self.memory.update(self._evidence())
         super().advance()
 
@@ -164,7 +164,7 @@ class DefectRule(BackingOff):
                     f"With more activity {event}: the path may be faster than any activity can "
                     "drive; allow more time."
                 )
-        return " ".join(troubles.values())
+        return " ".join([*troubles.values(), self.ringing()]).strip()
 
     def _review(self, trial: Tensor) -> dict[str, Tensor]:
         """If a shorter step nucleates too, the anchor is on the brink: weaken it at that time."""
@@ -207,7 +207,10 @@ class DefectRule(BackingOff):
             "loss": sighting.loss_of_defect(seen, path, interval),
             "nucleation": event and f"In this trial {event}, so the rule backs off.",
         }
-        if self.settings["bounds"] is not None:
+        if self.record is not None:
+            del troubles["start"]
+            troubles["speed"] = sighting.outrun(seen, path, interval)
+        elif self.settings["bounds"] is not None:
             troubles["speed"] = sighting.saturation(seen, path, self._free_share(), interval)
         return {kind: trouble for kind, trouble in troubles.items() if trouble}
 
@@ -225,5 +228,11 @@ class DefectRule(BackingOff):
 
     def _sighting(self) -> sighting.Sighting:
         """The stored trial against the path. It is tracked once, however often it is read."""
-        seen = self.traits, self.trial, self.target, self.periodic
-        return self._once("sighting", lambda: sighting.sight(*seen))
+        record = self.record
+
+        def sight() -> sighting.Sighting:
+            trial = self.trial if record is None else record["positions"]
+            found = sighting.sight(self.traits, trial, self.target, self.periodic)
+            return found._replace(newborn=record["newborn"].to(self.target)) if record else found
+
+        return self._once("sighting", sight)

@@ -12,7 +12,7 @@ from torchlocal.rules.nematic.steering import top_speed
 from torchlocal.rules.nematic.tracks import first, when, where
 
 DROPPED_FRAMES = 3  # a measured track that ends more rows early than this has lost its defect
-LAGGING = 0.5  # cells
+LAGGING, OUTRUN = 0.5, 3.0  # cells
 SATURATED = 0.25  # a row is at its bounds once they let less than this share of an update through
 TOO_FAST = "the path is faster than the activity bound can drive"
 
@@ -82,6 +82,18 @@ def saturation(sighting: Sighting, path: Tensor, free: Tensor, interval: float) 
     return (
         f"From {when(index[0], interval)} {TOO_FAST}: it moves {wanted:.2g} cells per unit time, "
         f"and the defect follows at {made:.2g}; allow more time or wider bounds."
+    )
+
+
+def outrun(sighting: Sighting, path: Tensor, interval: float) -> str | None:
+    """The first row in which a defect under feedback has fallen far behind its best so far."""
+    miss = sighting.error.norm(dim=-1)
+    index = first((miss > miss.cummin(0).values + OUTRUN) & ~sighting.gone)
+    if index is None:
+        return None
+    return (
+        f"By {when(index[0], interval)} the defect at {where((path - sighting.error)[index])} has "
+        f"fallen {miss[index]:.1f} cells behind in spite of the feedback; allow more time."
     )
 
 

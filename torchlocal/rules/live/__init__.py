@@ -1,0 +1,1 @@
+"""Feedback within a trial, and learning from what it had to do."""

@@ -1,0 +1,108 @@
+"""What feedback and its learning take from a bead's model, or from a fitted response."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+
+from torchlocal.rules.live import design
+from torchlocal.rules.live.linear import Loop
+from torchlocal.rules.response import planning, probing
+from torchlocal.rules.response.knowledge import Goal, Knowledge, View
+from torchlocal.rules.response.signals import TINY, Array, mixed, rms, roughness, spectrum
+
+CREDIBLE = 0.35  # a fit must be right to this share, at some frequency that matters
+PATIENCE = 4  # open-loop steps
+NEAR = 0.1  # of the first error; from here on, open-loop trials add little to a fit
+GAINING = 0.7  # two trials that cut the error to this share are still worth their while
+
+
+def relaxing(relaxed: Array, rows: int) -> Loop:
+    """For a bead that covers the share `relaxed` `(axes, 1)` of its way to the trap in a row."""
+    time = np.arange(rows)
+    decay = relaxed * (1 - relaxed) ** (time - 1).clip(0) * (time > 0)
+    impulse, ones = np.eye(len(decay))[..., None] * decay, np.ones(len(decay))
+    return Loop(impulse, design.designed(impulse), ones, ones)
+
+
+class Fit:
+    """The response in `known`, as it acts around `protocol` `(controls, rows)`."""
+
+    def __init__(self, known: Knowledge, goal: Goal, protocol: Array) -> None:
+        assert known.response is not None and known.sizes is not None
+        self.known, self.goal, self.protocol = known, goal, protocol
+        self.response, self.sizes, self.view = known.response, known.sizes, View(known, goal)
+        trials = self.view.trials
+        centred = np.eye(len(trials)) - 1 / len(trials)
+        self._drives = mixed(centred, self.response.drive(trials.controls))
+        self._left = mixed(centred, trials.measured) - self.response.effect(self._drives)
+
+    @property
+    def ready(self) -> bool:
+        """Whether the fit can be believed, and further open-loop ones would add little."""
+        view, known = self.view, self.known
+        if known.latest <= known.probes or not self.sizes.any():
+            return False
+        steps, costs = known.latest - known.probes, view.costs
+        patience = PATIENCE * (1 if view.standing < 0.5 else 2)
+        stalled = steps >= patience and costs[-2:].min() > GAINING * costs[:-2].min()
+        credible = (self._doubt < CREDIBLE * self._size)[self._size > self._size.max() / 3].any()
+        return bool(credible and (stalled or view.at_the_floor or view.standing < NEAR))
+
+    def loop(self) -> Loop:
+        units = np.where(self.sizes > 0, self.sizes, 1.0)
+        found = design.designed(self._impulse, self._doubt)
+        return Loop(self._impulse, found, units, self.known.scale[:, 0])
+
+    def change(self, errors: Array, feedback: Array) -> Array:
+        """The step that the response calls for, had the trial run without its `feedback`."""
+        response, goal = self.response, self.goal
+        drive, played = response.drive(self.protocol), response.drive(self.protocol + feedback)
+        unparked = replace(response, parked=0 * response.parked)
+        errors = errors / self.known.scale + unparked.effect(played - drive)
+        white, level = roughness(errors), float(rms(errors, None)) + TINY
+        trust = (1 - self._doubt / (self._size + TINY)).clip(0.01) ** 2
+        colour = trust * probing.colour([errors], white, goal.smooth)
+        low, high = ((response.drive(bound) - drive) / level for bound in (goal.low, goal.high))
+        limits = (low, high) if np.isfinite([low, high]).any() else None
+        problem = planning.Problem(response, errors / level, self.sizes, colour)
+        step = level * planning.step(problem, max(float(rms(white)) / level, 0.1), limits)
+        return np.asarray(response.control(drive + step) - self.protocol)
+
+    @functools.cached_property
+    def _impulse(self) -> Array:
+        """In units of `sizes`, and at the steepest slope of each curve that the protocol meets."""
+        response, protocol = self.response, self.protocol
+        near = response.knots[:, 1:] >= protocol.min(1, keepdims=True)
+        near &= response.knots[:, :-1] <= protocol.max(1, keepdims=True)
+        slopes = np.diff(response.levels) / np.diff(response.knots)
+        steepest = np.where(near | ~near.any(1, keepdims=True), slopes, 0).max(1)
+        impulse: Array = response.impulse * (self.sizes * steepest)[:, None]
+        impulse[..., 1] += impulse[..., 0]  # no control acts before it is played
+        impulse[..., 0] = 0
+        return impulse
+
+    @functools.cached_property
+    def _size(self) -> Array:
+        return np.asarray(np.linalg.norm(design.response(self._impulse)[1], 2, (1, 2)))
+
+    @functools.cached_property
+    def _doubt(self) -> Array:
+        """How far the fit may be off at each frequency: what it left, over how hard it was driven.
+
+        Where the trials were silent, that is twice what it claims there or at any higher one.
+        """
+        rows, heard = self.protocol.shape[-1], self.sizes > 0
+        window = np.hanning(rows + 2)[1:-1] ** 0.5
+        signals = self._drives[:, heard] / self.sizes[heard, None], self._left
+        driven, left = ((abs(spectrum(x * window, rows)) ** 2).sum(0) for x in signals)
+        doubt = np.sqrt(_banded(left.sum(0)) / (_banded(driven.min(0)) + TINY))
+        return np.asarray(np.minimum(doubt, 2 * np.maximum.accumulate(self._size[::-1])[::-1]))
+
+
+def _banded(power: Array) -> Array:
+    """The mean over a band around each frequency, which widens in proportion to it."""
+    index = np.arange(len(power))
+    low, high = (0.8 * index - 2).clip(0).astype(int), (1.2 * index + 3).astype(int)
+    total, high = np.append(power[::-1].cumsum()[::-1], 0), high.clip(max=len(power))
+    return np.asarray((total[low] - total[high]) / (high - low))

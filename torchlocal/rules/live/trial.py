@@ -1,0 +1,103 @@
+"""One trial under feedback: the object that a user's loop talks to."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlocal.rules.response.signals import Array
+
+
+class Pilot(Protocol):
+    """A feedback law, with what it remembers during one trial. It works in NumPy, on the host."""
+
+    def check(self, shape: tuple[int, ...]) -> None:
+        """Raise unless a measured row may have this shape."""
+
+    def steer(self, row: int, state: Array) -> Array:
+        """The control for `row`, within the bounds. NaN in `state` is a value that was lost."""
+
+    def land(self, state: Array) -> dict[str, Any]:
+        """Take the last row, and give what the rule learns from; empty if feedback was off."""
+
+
+class LiveTrial:
+    """One trial under feedback, from `optimizer.live()`. Until `finish` it changes nothing.
+
+    Call `act` once for each row of the protocol, then `finish`, then `optimizer.step()`.
+    """
+
+    def __init__(
+        self, pilot: Pilot, protocol: Tensor, deliver: Callable[[Array, dict[str, Any]], None]
+    ) -> None:
+        self._pilot, self._deliver, self._device = pilot, deliver, protocol.device
+        self._played = torch.zeros_like(protocol, device="cpu").numpy()
+        self._states = np.empty(0)
+        self._row, self._tensors, self._finished = 0, False, False
+
+    @property
+    def played(self) -> Any:
+        """A copy of the rows that `act` has returned so far, as one array or tensor."""
+        return self._given(self._played[: self._row])
+
+    def act(self, state: Any) -> Any:
+        """The control to play now, given the `state` just measured; NaN or `None` if it was lost.
+
+        A tensor gives a tensor, and anything else a NumPy array.
+        """
+        row = self._row
+        if row == len(self._played):
+            raise RuntimeError(
+                f"act has given all {row} rows of this trial; call finish(state) with the last "
+                "measurement, and optimizer.live() for the next trial."
+            )
+        self._played[row] = self._pilot.steer(row, self._taken(state))
+        self._row += 1
+        return self._given(self._played[row, ...])
+
+    def finish(self, state: Any) -> None:
+        """Take the `state` after the last row, and store the trial for `optimizer.step()`."""
+        if self._finished:
+            raise RuntimeError("This trial is finished; call optimizer.live() for the next.")
+        if self._row < len(self._played):
+            raise RuntimeError(
+                f"finish came after {self._row} of {len(self._played)} rows; call act for each "
+                "row. To abandon a trial, just drop it."
+            )
+        self._deliver(self._states, self._pilot.land(self._taken(state)))
+        self._finished = True
+
+    def _taken(self, state: Any) -> Array:
+        """`state`, checked and stored as the present row."""
+        if isinstance(state, Tensor):
+            self._tensors, state = True, state.numpy(force=True)
+        elif isinstance(state, np.ma.MaskedArray):
+            state = np.ma.filled(state.astype(float), np.nan)
+        values = np.asarray(np.nan if state is None else state)
+        if values.dtype.kind not in "fiu":
+            raise ValueError(f"state holds {values.dtype}; give real numbers, with NaN for a gap.")
+        if not values.ndim and not math.isfinite(values):  # a lost frame, of whatever shape
+            if not self._states.size:
+                return values
+            values = np.full(self._states.shape[1:], np.nan)
+        if not self._states.size:
+            self._pilot.check(values.shape)
+            shape = len(self._played) + 1, *values.shape
+            self._states = np.empty(shape, self._played.dtype)
+            self._states[: self._row] = np.nan
+        elif values.shape != self._states.shape[1:]:
+            raise ValueError(
+                f"state has shape {values.shape} in row {self._row}, and had "
+                f"{self._states.shape[1:]} before; give the same kind of row throughout a trial."
+            )
+        stored = self._states[self._row, ...]
+        stored[...] = values
+        if values.ndim:
+            stored[np.isinf(stored)] = np.nan
+        return stored
+
+    def _given(self, rows: Array) -> Any:
+        return torch.from_numpy(rows.copy()).to(self._device) if self._tensors else rows.copy()
