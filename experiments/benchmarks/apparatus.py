@@ -72,13 +72,14 @@ def _compare(bench: Bench, name: str, cases: list[tuple[Play, int, float, int]],
         return learned(play, target, controls, trials=n, noise=noise, rule=rule)
 
     def tuned(*case: Any) -> Outcome:
-        rates = (sign * 3.0**power for sign in (1, -1) for power in range(-4, 4))
-        return min((run(partial(Papers, lr=lr), *case) for lr in rates), key=lambda o: o.left)
+        ways = itertools.product([3.0**power for power in range(-4, 4)], (False, True))
+        rules = (partial(Papers, lr=lr, maximize=reverse) for lr, reverse in ways)
+        return min((run(rule, *case) for rule in rules), key=lambda outcome: outcome.left)
 
     bench.note(f"{name}:")
     rules = {"optimizer_for": optimizer_for, "gain and lead": GainAndLead}
     runs = {label: partial(run, rule) for label, rule in rules.items()}
-    for label, learn in (runs | {"the paper's rule, best rate": tuned}).items():
+    for label, learn in (runs | {"the paper's rule, best rate and sign": tuned}).items():
         outcomes = [learn(*case) for case in cases]
         left, peaks = np.array([(one.left, one.peak) for one in outcomes]).T
         bench.note(

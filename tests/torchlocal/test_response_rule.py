@@ -203,6 +203,13 @@ def rough(u):
 CAUSES = {
     "white noise": ("noise", STAGE, STAGE(WAVES), {"noise": 0.05}),
     "thermal motion": ("noise", LAG, LAG(WAVES), {"spoil": thermal}),
+    "hum": (
+        "noise",
+        STAGE,
+        STAGE(WAVES),
+        {"spoil": lambda y, n: y + np.sin(150 * TIME + n * n) / 50},
+    ),
+    "coarse sensor": ("noise", LAG, LAG(WAVES), {"spoil": lambda y, n: y.round(2), "noise": 0.004}),
     "no noise": ("reached", STAGE, STAGE(WAVES), {"noise": 0}),
     "bound": ("bounds", LAG, LAG(WAVES), {"bounds": (-0.3, 0.3)}),
     "dead time": ("unreachable", HEATER, np.sin(3 * TIME), {}),

@@ -13,7 +13,7 @@ from torchlocal.rules.response import advice, knowledge, verdicts
 from torchlocal.rules.response.advice import Advice
 from torchlocal.rules.response.knowledge import Goal, Knowledge
 from torchlocal.rules.response.model import Response
-from torchlocal.rules.response.signals import Array
+from torchlocal.rules.response.signals import Array, rms
 from torchlocal.rules.response.storage import packed, unpacked
 
 
@@ -65,7 +65,8 @@ class Fitted(Measuring):
         """The rms of what differs from trial to trial, in the sensors' units, if that is known."""
         for known, goal in zip(self._knowledge()[:1], self._goals(), strict=False):
             view = knowledge.View(known, goal)
-            each = np.maximum(view.white, known.scatter) * known.scale[:, 0]
+            each = view.white if view.wander() <= rms(view.white) else view.wander()
+            each = each * known.scale[:, 0]
             return float(np.sqrt(np.mean(each**2)))
         return None
 

@@ -1,4 +1,4 @@
-"""What to play next: a probe, a step, or the best protocol once more."""
+"""What to play next: a probe, a step, or an earlier protocol once more."""
 
 from dataclasses import dataclass, replace
 
@@ -7,7 +7,7 @@ import numpy as np
 from torchlocal.rules.response import planning, probing
 from torchlocal.rules.response import trials as remembered
 from torchlocal.rules.response.identifying import Finding, identified
-from torchlocal.rules.response.knowledge import Goal, Knowledge, View, in_doubt
+from torchlocal.rules.response.knowledge import FIRST_WAIT, WORSE, Goal, Knowledge, View, in_doubt
 from torchlocal.rules.response.model import Response
 from torchlocal.rules.response.signals import TINY, Array, mixed, rms
 
@@ -49,7 +49,10 @@ def advised(known: Knowledge, goal: Goal, pace: float = 1.0) -> tuple[Knowledge,
     view = View(known, goal)
     best = view.trials.controls[view.best]
     if in_doubt(known, view) and (known.response or not known.leads):
-        return known, Advice("replay", best, best)
+        # The latest protocol tells noise from drift as well, and gives up no progress.
+        first = known.wait == FIRST_WAIT and view.costs[-1] < WORSE * view.standing
+        again = view.trials.controls[-1] if first else best
+        return known, Advice("replay", again, again)
     if not known.leads:
         if not _contradicted(known, view, goal, finding):
             return known, None

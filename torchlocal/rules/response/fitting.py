@@ -14,7 +14,7 @@ from torchlocal.rules.response.model import Response
 from torchlocal.rules.response.signals import TINY, Array, delayed, mixed, rms
 
 ROUNDS = 3  # of moving the poles
-SHORTEST_DELAY = 8  # rows; the poles imitate a shorter dead time
+SHORTEST_DELAY = 4  # rows; the poles imitate a shorter dead time
 STRONGEST = 4  # independent differences that the dynamics are fitted to
 MOST_ACTUATORS, FEWEST_ROWS, LONGEST_SLEW = 8, 80, 20_000  # beyond these the fit stays linear
 NEARLY_LINEAR = 0.005  # a misfit that no rate limit is sought for
@@ -93,7 +93,7 @@ def _dynamics(drive: Array, changes: Array, parked: bool, precision: float) -> R
 
 
 def _with_delay(inputs: Array, held: Array, output: Array, precision: float) -> tuple[Array, Array]:
-    """`_vector_fit` with the best dead time of 0, 8, 12, 18, ... rows."""
+    """`_vector_fit` with the best dead time of 0, 4, 6, 9, 13, ... rows."""
     impulse, settled, least = _vector_fit(inputs, held, output, precision)
     delay = SHORTEST_DELAY
     while delay < output.shape[-1] / 3:

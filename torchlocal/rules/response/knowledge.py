@@ -101,6 +101,16 @@ class View:
     def at_the_floor(self) -> bool:
         return self.standing <= max(AT_THE_FLOOR * self.noise, ROUNDING)
 
+    def wander(self) -> float:
+        """`noise`, or what the last trials show of it if their steps were too small to blame."""
+        if self._response is None or len(self.trials) < 4:
+            return self.noise
+        recent = self.trials[-4:]
+        planned = np.diff(self._response(recent.controls), axis=0)
+        surprises = rms(np.diff(recent.measured, axis=0) - planned, (1, 2))
+        small = (surprises > WORSE * rms(planned, (1, 2))).all()
+        return max(self.noise, float(np.median(surprises) / np.sqrt(2)) * bool(small))
+
     def surprise(self, place: int) -> float:
         """How much the latest trial differs from the one at `place`, beyond the response."""
         return float(rms(self._unexplained(place), None))

@@ -91,7 +91,7 @@ def _free(problem: Problem, damping: float) -> Array:
     matrix, near = (
         scipy.sparse.linalg.LinearOperator(size, f, dtype=float) for f in (forward, guess)
     )
-    tolerance = min(1e-3, 1e-2 * damping / (rms(problem.error, None) + TINY))
+    tolerance = min(2e-2, 1e-2 * damping / (rms(problem.error, None) + TINY))
     solve = scipy.sparse.linalg.cg
     whole = change(
         solve(matrix, problem.error.ravel(), rtol=tolerance, maxiter=ITERATIONS, M=near)[0]

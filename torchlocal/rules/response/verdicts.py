@@ -33,17 +33,18 @@ def verdict(known: Knowledge, goal: Goal, interval: float) -> tuple[str, str]:
             f"the apparatus drifts, by about {share:.2g} of the first error in each trial, so "
             "only the latest protocols still do what they did. Keep learning while you work"
         )
+    view.noise = view.wander()
     if view.standing < REACHED and not view.at_the_floor:
         return "reached", ""
     if view.at_the_floor:
-        noise = "it is the noise of the measurement, which no protocol removes"
+        noise = "it is noise, which differs from trial to trial and which no protocol removes"
         return ("noise", noise) if view.standing > 1e-5 else ("reached", "")
     if known.response is None or finding is None:
         if known.probes >= advice.PROBES and finding is not None:
             return "unheard", UNHEARD.format(size=finding.moved.max())
         return "probing", "the response is not known yet"
     if in_doubt(known, view) and not known.scatter:
-        return "learning", "the trials disagree, so the best protocol is to be played again"
+        return "learning", "the trials disagree, so a protocol is to be played again"
     if known.leads and advice.needs_probes(known, finding):
         return "probing", "the response is not known yet"
     return _with_a_response(known, view, goal, finding, interval)
