@@ -100,7 +100,11 @@ def planned(known: Knowledge, view: View, goal: Goal, finding: Finding) -> tuple
     problem = planning.Problem(response, view.target - measured, sizes, _colour(view, goal))
     low, high = (response.drive(bound) - drive for bound in useful_range(response, view, goal))
     limits = (low, high) if np.isfinite([low, high]).any() else None
-    doubt = max(view.noise, 10 * finding.misfit * float(rms(problem.error, None)), 1e-9)
+    error = float(rms(problem.error, None))
+    unfitted = np.sqrt(max(finding.noise**2 - view.noise**2, 0))
+    # Where the fit misses as much as is left to learn, a bold step would chase its mistakes.
+    caution = min(4 * unfitted, 2 * error)
+    doubt = max(min(max(view.noise, 10 * finding.misfit * error, 1e-9), error), caution)
     change = planning.step(problem, doubt, limits)
     return response.control(drive + change), problem.left(change)
 

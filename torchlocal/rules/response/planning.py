@@ -39,10 +39,10 @@ class Problem:
 def step(problem: Problem, doubt: float, limits: tuple[Array, Array] | None = None) -> Array:
     """The change to make, between `limits`, if an rms error of `doubt` is beyond the response.
 
-    The damping starts in proportion to the error and falls towards `doubt`, but only while that
-    pays: a part of the error that no control reaches must not call up a huge control.
+    The damping starts in proportion to the error, or to a greater doubt. It falls towards `doubt`
+    only while that pays: a part of the error that no control reaches must not call up a huge one.
     """
-    level, rows = float(rms(problem.error, None)) + TINY, problem.error.shape[-1]
+    level, rows = max(float(rms(problem.error, None)), doubt) + TINY, problem.error.shape[-1]
     whole = _free(problem, DAMPING * level)
     left, effort = problem.left(whole[:, :rows]), rms(whole[:, :rows]) + 0.1 * problem.sizes
     least, bolder = left, level
