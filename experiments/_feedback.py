@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from experiments._plants import Array, Play
-from systems import ActiveNematic, Bead, defect_pair, find_defects
+from systems import ActiveNematic, Bead, defect_pair, director_field, find_defects
 
 
 def pair(cells: int = 64, apart: float = 24.0, scatter: float = 0.0) -> Tensor:
@@ -80,3 +80,20 @@ def stepped(trial: Any, impulse: Array, disturbance: Array, bend: Any = lambda u
 def impulse_of(play: Play, controls: int, steps: int) -> Array:
     """That of a linear `play`, `(steps + 1, sensors, controls)`."""
     return np.stack([play(np.outer(np.eye(1, steps), one)) for one in np.eye(controls)], -1)
+
+
+def two_pairs(cells: int = 96, side: float = 28.0) -> Tensor:
+    """Four relaxed defects on the corners of a square, with like charges opposite each other."""
+    low, high = (cells + 1 - side) / 2, (cells + 1 + side) / 2
+    ends = ((high, low), (low, low)), ((low, high), (high, high))
+    pairs = (defect_pair((cells, cells), *both) for both in ends)
+    angle = torch.stack([torch.atan2(2 * xy, xx - yy) / 2 for xx, xy, yy in pairs]).sum(0)
+    return ActiveNematic(director_field(angle), steps=2).forward()[-1]
+
+
+def steered(nematic: ActiveNematic, trial: Any, see: Any = lambda field: field) -> None:
+    """Run a live `trial` on `nematic`, of which it is shown what `see` gives."""
+    field = nematic.first_row()
+    for _ in range(nematic.steps):
+        field = nematic.next_row(field, torch.as_tensor(trial.act(see(field))))
+    trial.finish(see(field))

@@ -93,6 +93,10 @@ def nematic_arc(numbers):
     assert numbers["DefectRule"]["end miss"] < 0.01
 
 
+def nematic_braid(numbers):
+    assert numbers["feedback"] < 0.25 and numbers["open_loop"] > 2
+
+
 def nematic_movie(numbers):
     assert numbers["trials"] > 0 and numbers["largest_miss"] < 0.05
 

@@ -30,6 +30,9 @@ def check_periodic(fields: Tensor) -> None:
     if fields.is_meta or min(fields.shape[-2:]) < 4:
         return
     for axis in (-1, -2):
+        last, first, second = (fields.select(axis, line) for line in (-1, 0, 1))
+        if first.dist(last) <= first.dist(second) * SEAM**0.5:  # the usual case, settled quickly
+            continue
         lines = fields.movedim(axis, 0)[[-2, -1, 0, 1]].flatten(1)
         before, seam, after = lines.diff(dim=0).square().nanmean(1)
         if seam > SEAM * torch.maximum(before, after) + 0.05 * lines.square().nanmean():

@@ -74,6 +74,14 @@ def test_a_loop_that_rings_or_runs_away_is_tamed(fault):
     assert not rule.system.protocol.any()
 
 
+def test_a_disturbance_that_comes_later_still_meets_feedback():
+    _, rule = setting(200)
+    for offset in (0, 0, 0, 3, 3, 3, 0, -3):
+        _, path = quiet(rule, lambda row, state, size=offset: state + size * (row > 50))
+        assert abs(path[-1] + offset - rule.target[-1]) < 0.5
+        rule.step()
+
+
 def test_hum_does_not_cost_the_gain():
     _, rule = setting(1500, size=0.0)
     quiet(rule, lambda row, state: state + math.sin(row / 4))

@@ -126,15 +126,16 @@ class ClosedLoop(OpenLoop):
     def _measure(self, row: int, state: Array) -> tuple[Array, bool]:
         """The error of `row`, with NaN for what is lost or wild; and whether there is no NaN."""
         error = filled = (self.course.target[row] - state.ravel()) / self.loop.scale
-        if not (whole := math.isfinite(error.dot(error))):
+        values = error.tolist()
+        if not (whole := math.isfinite(sum(values))):
             filled = np.where(np.isnan(error), self._error, error)
-        jump = filled - self._error
-        square = float(jump.dot(jump))
-        if not self._trusting and square > max(WILD**2 * self._jumps, self._reach**2) > 0:
+            values = filled.tolist()
+        jump = math.dist(values, self._error.tolist())
+        if not self._trusting and jump > max(WILD * math.sqrt(self._jumps), self._reach) > 0:
             error, whole, self._trusting = np.full_like(error, np.nan), False, True
         else:
             self._error, self._trusting = filled, row < 8
-            self._jumps += (square - self._jumps) / min(row + 1, 50)
-            self.guard.watch(filled, self._held)
+            self._jumps += (jump * jump - self._jumps) / min(row + 1, 50)
+            self.guard.watch(values, self._held)
         self._errors[row] = error
         return error, whole

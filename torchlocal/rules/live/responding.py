@@ -71,14 +71,19 @@ class Responding(Live, Fitted):
         return smooth(change, max(best_width(change, noise) if noise else 0, 2 / record["gain"]))
 
     def live_update(self, record: dict[str, Any]) -> tuple[Tensor, dict[str, Any]]:
-        """After a step that made things much worse, return to the best protocol and check."""
+        """After a much worse trial, return to the best protocol; after two, check the response."""
         protocol, old = self.system.protocol.detach(), self.memory
         cost, least = record["cost"], old.get("least_cost", np.inf)
-        safe = old.get("safe", protocol)
-        again = torch.equal(safe, protocol)  # then the step is not to blame
+        safe, setbacks = old.get("safe", protocol), old.get("setbacks", 0)
+        again = torch.equal(safe, protocol)  # then no step is to blame
         if record["gain"] < TRUSTED or (cost > SETBACK * least and not again):
-            return protocol - safe, {"checks": CHECKS, "share": old.get("share", 1.0) / 2}
+            checks = CHECKS if setbacks or record["gain"] < TRUSTED else 0
+            share = old.get("share", 1.0) / 2
+            return protocol - safe, {"checks": checks, "setbacks": setbacks + 1, "share": share}
+        if record["rang"]:  # a response that is so far off would teach nonsense
+            return torch.zeros_like(protocol), {}
         update, kept = super().live_update(record)
+        kept["setbacks"] = setbacks if again and cost <= SETBACK * least else 0
         best = {"safe": protocol.clone(), "least_cost": cost}
         return update, kept | (best if cost < least or again else {})
 
@@ -92,7 +97,7 @@ class Responding(Live, Fitted):
     def learn(self) -> None:
         modelled, memory = not self._fit_leads, self.memory
         super().learn()
-        for name in ("safe", "least_cost", "lesson"):
+        for name in ("safe", "least_cost", "setbacks", "lesson"):
             memory.pop(name, None)
         if modelled and self._fit_leads:  # it was the model's gain that had to be lowered
             memory.pop("feedback_gain", None)

@@ -78,10 +78,8 @@ class Live(BackingOff):
         return update
 
     def live_update(self, record: dict[str, Any]) -> tuple[Tensor, dict[str, Any]]:
-        """The update from a trial under feedback, and what to remember. Ringing teaches nothing."""
+        """The update from a trial under feedback, and what to remember."""
         protocol, old = self.system.protocol, self.memory
-        if record["rang"]:
-            return torch.zeros_like(protocol), {}
         lesson = self.lesson(record).to(protocol)
         share = _next_share(old.get("share", self._first_share), lesson, old.get("lesson"))
         update, kept = self.adopt(share * lesson)

@@ -19,11 +19,13 @@ from torchlocal.rules.response.signals import Array
 CORRECTED = 0.11  # the share of its miss that a defect is asked to make up in one row
 ADAPTED = 0.11  # the share of an unexplained move that is put down to a lasting drift
 SUMMED, SMALL = 0.015, 0.7  # the same for a miss, up to so many cells
+CALMER = 0.6  # the share of the last two that is left once the push has been learned
 # The share of a change of the miss that the spot follows at once. With no tail to go by, the dipole
 # may lie along it, which is unstable unless the spot keeps ahead of the defect.
 CENTRED, AHEAD = 0.4, 1.3
 REACH = 8.0  # cells from where it was last seen within which a defect is sought
-SLOWEST_SWING, LEAST_SWING = 25, 0.5  # rows and cells
+SLOWEST_SWING, LEAST_SWING = 25, 0.7  # rows and cells
+SWINGS = 4  # so large a swing is no noise, so a few are enough
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Route:
         path, charge: `(steps + 1, n, 2)` and `(n,)`, which is 0 where it is not known.
         period: `(nx, ny)` of a periodic grid; else `None`.
         push: `(steps, n, 2)`, what is played ahead and travels with the defects.
+        learned: whether trials have taught that push. Less drift is then left to adapt to.
         mobility: cells that a unit push moves a defect in one row.
         cap: the greatest push.
         fixed, low, high: `(steps, ny, nx)`, the activity that does not travel, and the bounds.
@@ -44,6 +47,7 @@ class Route:
     charge: Array
     period: Array | None
     push: Array
+    learned: bool
     mobility: float
     cap: float
     fixed: Tensor
@@ -64,7 +68,7 @@ class DefectPilot:
 
     def __init__(self, route: Route, finder: Surveyed | None, gain: float) -> None:
         self.route, self.finder = route, finder
-        self.guard = Guard(gain, SLOWEST_SWING, LEAST_SWING)
+        self.guard = Guard(gain, SLOWEST_SWING, LEAST_SWING, steady=SWINGS)
         self._positions = np.full_like(route.path, np.nan)
         self._newborn = np.full((len(route.path), 2), np.nan)
         self._feedback, self._tails = np.zeros_like(route.push), np.zeros_like(route.push)
@@ -73,6 +77,7 @@ class DefectPilot:
         self._all = np.empty((0, 2))  # the defects of the last whole frame, steered or not
         self._unseen = np.full((len(self._place), 1), math.inf)  # rows since each was seen
         self._held, self._overtaxed = False, 0
+        self._assign = scipy.optimize.linear_sum_assignment  # slow to load, so not in the first row
 
     def check(self, shape: tuple[int, ...]) -> None:
         count, field = len(self._place), (3, *self.route.fixed.shape[1:])
@@ -83,16 +88,22 @@ class DefectPilot:
                 "the angle of its tail" + f", or the field, {field}" * bool(self.finder) + "."
             )
 
+    @torch.inference_mode()
     def steer(self, row: int, state: Array) -> Array:
         route, before, was_seen = self.route, self._error, self._unseen == 0
         self._see(row, state)
         error, ahead, followed = self._error, route.push[row], was_seen & (self._unseen == 0)
         # In short rows the miss is made up more slowly, or a tracker's jitter would reach the cap.
-        pace = self.guard.gain * min(1, route.cap * route.mobility / (3 * CORRECTED))
+        gain, pace = self.guard.gain, min(1, route.cap * route.mobility / (3 * CORRECTED))
         needed = self._feedback[row - 1] + (error - before) / route.mobility
-        summed = pace * SUMMED * capped(error, SMALL) / route.mobility
-        self._drift += pace * (ADAPTED * (needed - self._drift) + summed) * followed
-        wanted = ahead + self._drift + pace * CORRECTED * error / route.mobility
+        summed = gain * pace * SUMMED * capped(error, SMALL) / route.mobility
+        self._drift += (
+            min(gain, CALMER if route.learned else 1)
+            * pace
+            * (ADAPTED * (needed - self._drift) + summed)
+            * followed
+        )
+        wanted = ahead + self._drift + gain**0.5 * pace * CORRECTED * error / route.mobility
         steered = self._unseen <= DROPPED_FRAMES
         push = capped(wanted, route.cap) * steered
         self._held = bool(np.hypot(*wanted.T).max() > route.cap)
@@ -134,7 +145,7 @@ class DefectPilot:
         angle = found[:, 2:]
         shown = ~np.isnan(angle) & (self._charge[:, None] >= 0)
         self._tail = np.where(shown, np.hstack([np.cos(angle), np.sin(angle)]), self._tail)
-        self.guard.watch(self._error.ravel(), self._held)
+        self.guard.watch(self._error.ravel().tolist(), self._held)
 
     def _find(self, row: int, field: Array, found: Array) -> None:
         """Write x, y and the angle of each defect in `field`. No two are given the same one."""
@@ -142,7 +153,8 @@ class DefectPilot:
         masked = np.isnan(field)
         if masked.all():
             return
-        places, charges, angles = (x.numpy() for x in self.finder.find_defects(torch.tensor(field)))
+        frame = torch.from_numpy(field)
+        places, charges, angles = (x.numpy() for x in self.finder.find_defects(frame))
         if len(places) > len(self._all) > 0:
             self._newborn[row] = places[self._apart(self._all, places).min(0).argmax()]
         if len(places) and not masked.any():
@@ -150,7 +162,7 @@ class DefectPilot:
         apart = self._apart(self._place, places)
         allowed = (apart <= REACH) | np.isinf(self._unseen)  # a start may be anywhere
         allowed &= self._charge[:, None] * charges >= 0
-        ours, theirs = scipy.optimize.linear_sum_assignment(np.where(allowed, apart, 1e4) ** 2)
+        ours, theirs = self._assign(np.where(allowed, apart, 1e4) ** 2)
         ours, theirs = (index[allowed[ours, theirs]] for index in (ours, theirs))
         found[ours, :2], found[ours, 2] = places[theirs], angles[theirs]
         self._charge[ours] = charges[theirs]

@@ -21,7 +21,7 @@ BOLDER, BOLDEST = (
     1.2,
     1.44,
 )  # the cap rises if the motors prove too weak, and falls if they nucleate
-SMOOTHED = 3.0  # rows
+SMOOTHED = 5.0  # rows; enough to take out any ringing
 
 
 class Piloted(Live):
@@ -48,6 +48,7 @@ class Piloted(Live):
             charge=_host(self._charge.expand(path.shape[1])),
             period=np.array(protocol.shape[:0:-1]) if self.periodic else None,
             push=capped(_host(push), self._cap),
+            learned="push" in self.memory,
             mobility=self._mobility,
             cap=self._cap,
             fixed=self._fixed().cpu(),
