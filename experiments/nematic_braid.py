@@ -11,7 +11,7 @@ from systems import ActiveNematic
 from torchlocal import DefectRule, train
 from torchlocal.plots import glyphs, nematic, style
 
-FRAMES, STRONGEST = 41, 4.0
+FRAMES, STRONGEST = 27, 4.0
 
 
 def main(run: Run) -> None:
@@ -30,7 +30,7 @@ def main(run: Run) -> None:
         f"Feedback, trial {live_trials}": (feedback, trial.played),
     }
 
-    picture, panels = style.figure(1, 2, size=(6.2, 3.7))
+    picture, panels = style.figure(1, 2, size=(4.8, 2.9))
     nematic.legend(picture)
     movie = []
     for row in torch.linspace(0, steps, 2 if run.quick else FRAMES).int().tolist():
@@ -42,8 +42,8 @@ def main(run: Run) -> None:
             glyphs.path(axes, rule.positions[max(row - 80, 0) : row + 1], None, **glyphs.ACHIEVED)
             nematic.draw_field(axes, seeing, rule.trial[row])
             axes.set(xlim=(8.5, 56.5), ylim=(8.5, 56.5))
-        movie.append(style.pixels(picture))
+        movie.append(style.pixels(picture) // 16 * 17)  # fewer shades make a smaller file
         picture.set_layout_engine("none")  # so that nothing jitters
     run.figure("nematic_braid", picture)
-    nematic.save_gif(np.stack(movie), run.folder / "nematic_braid.gif", seconds=6)
+    nematic.save_gif(np.stack(movie), run.folder / "nematic_braid.gif", seconds=5)
     run.numbers(open_loop=open_loop.misses().max(), feedback=feedback.misses().max())
