@@ -4,6 +4,7 @@ import itertools
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -108,7 +109,7 @@ def beads(bench: Bench) -> None:
         rule = optimizer_for(bead, target)
         for _ in range(trials):
             trial, ahead = rule.live(), iter(bead.protocol.tolist())
-            act = trial.act if live else lambda _, rows=ahead: next(rows)
+            act: Any = trial.act if live else partial(next, ahead)
             path, seen = thermal_trial(bead, act, 22.0, gain)
             trial.finish(seen[-1]) if live else bead.observe(seen)
             if learns:

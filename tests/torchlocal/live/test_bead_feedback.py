@@ -34,7 +34,7 @@ def quiet(rule, spoil=lambda row, state: state):
     for row in range(rule.system.steps):
         control = torch.as_tensor(trial.act(spoil(row, rows[-1])))
         rows.append(rule.system.next_row(rows[-1], control))
-    trial.finish(rows[-1])
+    trial.finish(spoil(rule.system.steps, rows[-1]))
     return trial, torch.stack(rows)
 
 

@@ -84,3 +84,20 @@ def test_a_frame_without_defects_gives_no_activity(field):
     assert not trial.act(np.full(field.shape, 0.1)).any()
     with pytest.raises(ValueError, match=r"\(x, y\) of each defect, \(2, 2\).*\(3, 40, 40\)"):
         rule.live().act(np.zeros((40, 40)))
+
+
+def test_swinging_defects_lower_the_gain_and_noise_does_not(field):
+    def gain_after(wobble):
+        rule = optimizer_for(ActiveNematic(field, STEPS), braid(field, 0.0, STEPS))
+        trial, states = rule.live(), rule.target + wobble
+        for state in states[:-1]:
+            trial.act(state)
+        trial.finish(states[-1])
+        return rule.memory["feedback_gain"], rule.report()
+
+    noise = torch.randn(STEPS + 1, 2, 2, generator=torch.Generator().manual_seed(0))
+    assert gain_after(0.1 * noise) == (1, "")
+    rows = torch.arange(STEPS + 1.0)[:, None, None]
+    with pytest.warns(UserWarning, match="began to ring"):
+        gain, report = gain_after(0.1 * 1.06**rows * (0.8 * rows).sin())
+    assert gain <= 0.5 and "began to ring" in report

@@ -88,23 +88,21 @@ class Responding(Live, Fitted):
         return update, kept | (best if cost < least or again else {})
 
     def advance(self) -> None:
-        record = self.record
+        live, memory = self.record is not None, self.memory
         super().advance()
-        if record and record["gain"] < TRUSTED and self._leads_at_first:  # another apparatus
-            for name in ("knowledge", "advice", "last", "feedback_gain", "checks"):
-                self.memory.pop(name, None)
+        if live and memory.get("checks"):  # the earlier trials may be of another apparatus
+            for name in ("knowledge", "advice", "last"):
+                memory.pop(name, None)
 
     def learn(self) -> None:
-        modelled, memory = not self._fit_leads, self.memory
+        fitted, memory = "knowledge" in self.memory and self._fit_leads, self.memory
         super().learn()
         for name in ("safe", "least_cost", "setbacks", "lesson"):
             memory.pop(name, None)
-        if modelled and self._fit_leads:  # it was the model's gain that had to be lowered
+        if self._fit_leads and not fitted:  # a new response deserves its full gain
             memory.pop("feedback_gain", None)
         if memory.get("checks"):
             memory["checks"] -= 1
-            if self._fit_leads and "feedback_gain" in memory:
-                memory["feedback_gain"] = min(2 * memory["feedback_gain"], 1.0)
 
     @property
     def mended(self) -> Tensor:
