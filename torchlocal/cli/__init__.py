@@ -1,5 +1,7 @@
 """The `torchlocal` command: it parses flags, calls `torchlocal.lab`, and prints."""
 
+import gc
+import importlib
 import os
 from collections.abc import Sequence
 
@@ -39,4 +41,21 @@ def _run(argv: Sequence[str] | None) -> None:
     if "WORLD_SIZE" in os.environ and os.environ.get("RANK", "0") != "0":
         console.say(f"Rank {os.environ['RANK']} leaves this run to rank 0, which alone writes.")
         return
+    if argv is None:  # the process is ours
+        _load(optimizes=options["command"] not in ("status", "calibrate"))
     commands.run(options)
+
+
+def _load(optimizes: bool) -> None:
+    """Import torch and the lab, without the garbage collector's searches through them.
+
+    Those find nothing, and would cost a second or more: while importing, and again at exit.
+    """
+    gc.disable()
+    try:
+        importlib.import_module("torchlocal.lab.run")
+        if optimizes:
+            importlib.import_module("torch._dynamo")  # as the first optimizer would
+    finally:
+        gc.freeze()
+        gc.enable()

@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 from PIL import Image
-from scipy.spatial import KDTree
 
 from torchlocal.core import checks
 from torchlocal.core.files import StrPath, atomic
@@ -44,7 +44,7 @@ def _palette(movie: np.ndarray) -> np.ndarray:
 def _on_palette(movie: np.ndarray, palette: np.ndarray) -> list[Image.Image]:
     """The frames undithered, so that what does not move costs nothing."""
     # Pillow's own look-up rounds to six bits a channel, which turns the white page grey.
-    nearest, table = KDTree(palette), np.full((256, 256, 256), UNKNOWN, np.uint8)
+    nearest, table = scipy.spatial.KDTree(palette), np.full((256, 256, 256), UNKNOWN, np.uint8)
     alike = np.abs(palette[:, None] - palette).max(-1) <= UNNOTICED
     shown: list[np.ndarray] = []
     for frame in movie:

@@ -128,9 +128,20 @@ def _bank(signals: Array, poles: Array) -> Array:
     """`signals` through 1/(z − p) for each pole, on a new first axis; a complex pole gives two."""
     filtered = []
     for pole in poles:
-        one = scipy.signal.lfilter([0, 1], [1, -(pole if pole.imag else pole.real)], signals)
+        one = _through(pole if pole.imag else pole.real, signals)
         filtered += [one.real, one.imag] if pole.imag else [one]
     return np.array(filtered)
+
+
+def _through(pole: complex, signals: Array) -> Array:
+    """y(t+1) = pole · y(t) + x(t), as a banded solve, since `scipy.signal` is slow to import."""
+    rows = signals.shape[-1]
+    late = np.zeros(signals.shape, np.result_type(pole, float))
+    late[..., 1:] = signals[..., :-1]
+    solve = scipy.linalg.get_lapack_funcs("tbtrs", [late])
+    band = np.tile([1, -pole], (rows, 1)).T
+    solved = solve(band, late.reshape(-1, rows).T, uplo="L", diag="U", overwrite_b=True)[0]
+    return np.asarray(solved.T.reshape(signals.shape))
 
 
 def _moved(poles: Array, weights: Array) -> Array:

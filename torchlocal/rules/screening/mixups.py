@@ -4,9 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
-from torchlocal.rules.response.signals import TINY, Array, rms
+from torchlocal.rules.response.signals import TINY, Array, padded, rms
 from torchlocal.rules.screening.faults import Fault
 
 EXPLAINS = 0.5  # a mix-up must cut the rms surprise to this share
@@ -134,7 +133,7 @@ def _shift(line: Array, model: Array, least: int, most: int) -> int:
     shifts, ones = np.arange(1 - rows, rows), np.ones(rows)
     line, model = line - line.mean(), model - model.mean()
     pairs = (line, model), (line, ones), (ones, model), (line**2, ones), (ones, model**2)
-    lm, l, m, ll, mm = (scipy.signal.correlate(*pair) / (rows - abs(shifts)) for pair in pairs)  # noqa: E741
+    lm, l, m, ll, mm = (_correlation(*pair) / (rows - abs(shifts)) for pair in pairs)  # noqa: E741
     spread = np.sqrt(((ll - l * l) * (mm - m * m)).clip(1e-4 * line.var() * model.var() + TINY))
     unlike = 1 - (lm - l * m) / spread
     cost = (unlike + 1e-3) * (1 + 4 * abs(shifts) / rows)
@@ -149,3 +148,10 @@ def _scatter(surprise: Array, line: Array) -> float:
 def _coarse(signals: Array, block: int) -> Array:
     rows = signals.shape[-1] // block
     return np.asarray(signals[:, : rows * block].reshape(len(signals), rows, block).mean(-1))
+
+
+def _correlation(one: Array, other: Array) -> Array:
+    """At every shift, as from `scipy.signal.correlate`, which is slow to import."""
+    size = padded(len(one))
+    spectrum = np.fft.rfft(one, size) * np.fft.rfft(other[::-1], size)
+    return np.fft.irfft(spectrum, size)[: 2 * len(one) - 1]
