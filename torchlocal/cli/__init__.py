@@ -1,5 +1,6 @@
 """The `torchlocal` command: it parses flags, calls `torchlocal.lab`, and prints."""
 
+import atexit
 import gc
 import importlib
 import os
@@ -49,7 +50,7 @@ def _run(argv: Sequence[str] | None) -> None:
 def _load(optimizes: bool) -> None:
     """Import torch and the lab, without the garbage collector's searches through them.
 
-    Those find nothing, and would cost a second or more: while importing, and again at exit.
+    Those find nothing, and would cost up to a second.
     """
     gc.disable()
     try:
@@ -59,3 +60,4 @@ def _load(optimizes: bool) -> None:
     finally:
         gc.freeze()
         gc.enable()
+        atexit.register(gc.unfreeze)  # or Triton reports its objects as leaked

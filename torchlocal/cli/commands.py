@@ -1,6 +1,5 @@
 """Each command: one call of `torchlocal.lab`, and its result in words."""
 
-import shlex
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -82,14 +81,9 @@ def calibrate(trace: str, out: Path | None, **options: Any) -> None:
 
 
 def demo(out: Path, overwrite: bool, device: str | None) -> None:
-    from torchlocal.cli.demo import examples
+    from torchlocal.cli.demo import Demo
 
-    for words in examples(out, overwrite):
-        words += ["--device", device] if device else []
-        say(f"$ torchlocal {shlex.join(words)}")
-        # --resume lets the demo be repeated, and still replaces no run but its own.
-        run(parse([*words, "--overwrite" if overwrite else "--resume"]))
-    say(f"To see how they learned: tensorboard --logdir {shlex.quote(str(out))}")
+    Demo(out, overwrite, device).show(lambda words: run(parse(words)))
 
 
 def run(options: dict[str, Any]) -> None:

@@ -17,6 +17,12 @@ def say(*lines: str) -> None:
         _print(line, sys.stdout)
 
 
+def paragraph(line: str) -> None:
+    """Print `line` after an empty one."""
+    _print("", sys.stdout)
+    say(line)
+
+
 def complain(kind: str, message: object) -> None:
     _print(f"torchlocal: {kind}: {message}", sys.stderr)
 

@@ -1,34 +1,165 @@
-"""The files of `torchlocal demo`: a bead's trace and a defect's waypoints."""
+"""`torchlocal demo`: the whole loop on a simulated apparatus, and then a bead and a defect."""
 
+import shlex
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from torchlocal import lab
+from torchlocal.cli.console import paragraph, say
 from torchlocal.core.files import atomic
-from torchlocal.lab.folder import writing_to
+from torchlocal.lab.folder import CHECKPOINT, writing_to
+from torchlocal.plots import panels, style
+
+TRIALS = 10
+TIMES = np.linspace(0, 4, 401)
+NOISE = 0.01
+HEADER = "Time (s),Position (µm)"
 
 
-def examples(out: Path, overwrite: bool) -> list[list[str]]:
-    """Write the files to `out`. Returns the command line that learns from each."""
-    tables = {
-        "bead": (_trace(), ["--tau", "0.2"]),
-        "defect": (_waypoints(), ["--grid", "64", "72"]),
-    }
-    lines = []
-    for system, (table, flags) in tables.items():
-        _write(file := out / f"{system}.csv", table, overwrite)
-        lines.append(["learn", system, str(file), *flags, "--out", str(out / system)])
-    return lines
+def stage(protocol: np.ndarray, seed: int) -> np.ndarray:
+    """The apparatus: it rings at 3 Hz, answers 0.1 s late and 15% short, and is noisy."""
+    since = (TIMES - 0.1).clip(0)
+    kick = np.exp(-1.5 * since) * np.sin(2 * np.pi * 3 * since)
+    position = np.convolve(protocol, 0.85 * kick / kick.sum())[: len(TIMES)]
+    return np.random.default_rng(seed).normal(position, NOISE)
+
+
+def scan() -> np.ndarray:
+    """The target: two quick steps up, and one back."""
+    moves = ((0.5, 1), (1.5, 1), (2.7, -2))
+    steps = [size * (1 + np.tanh((TIMES - when) / 0.08)) / 2 for when, size in moves]
+    return np.asarray(np.sum(steps, 0))
+
+
+@dataclass
+class Demo:
+    """Writes only into `out`, and replaces there only what an earlier demo wrote."""
+
+    out: Path
+    overwrite: bool
+    device: str | None
+
+    def show(self, command: Callable[[list[str]], None]) -> None:
+        """Run the three parts. `command` carries out a command line."""
+        tables = {"apparatus": _table(HEADER, TIMES, scan()), "bead": _trace(), "defect": _path()}
+        for name, table in tables.items():
+            self._write(f"{name}.csv", table)
+        self._apparatus()
+        paragraph("2. A bead in an optical trap. With a model, learning needs no measurement.")
+        command(self._learn("bead", "--tau", "0.2"))
+        paragraph("3. A defect in an active nematic, steered along an S by a pattern of activity.")
+        command(self._learn("defect", "--grid", "64", "72"))
+        paragraph("Look at these pictures:")
+        for name, content in PICTURES.items():
+            say(f"- {self.out / name}: {content}")
+        paragraph(f"Next, try: torchlocal status {shlex.quote(str(self.out / 'apparatus'))}")
+        say("For your own apparatus: torchlocal learn apparatus --help")
+
+    def _learn(self, system: str, *flags: str) -> list[str]:
+        words = ["learn", system, str(self.out / f"{system}.csv"), *flags]
+        words += ["--out", str(self.out / system)]
+        words += ["--device", self.device] if self.device else []
+        say(f"$ torchlocal {shlex.join(words)}")
+        # --resume lets the demo be repeated, and still replaces no run but its own.
+        return [*words, "--overwrite" if self.overwrite else "--resume"]
+
+    def _apparatus(self) -> None:
+        naive = stage(scan(), seed=0)
+        say(
+            "1. A simulated stage should make three quick moves. It rings, lags and is noisy.",
+            f"Sent the target itself as its protocol, it misses by {_miss(naive):.3f} µm rms.",
+            "Now torchlocal learns a protocol. It knows the stage only from its recordings.",
+        )
+        run = self._run()
+        folder = shlex.quote(str(run.path))
+        target = shlex.quote(str(self.out / "apparatus.csv"))
+        say(f"$ torchlocal learn apparatus {target} --bounds -5 5 --out {folder}")
+        say(f"$ torchlocal refine {folder} RECORDING, after each trial:")
+        remark = " (the control at rest)"
+        for number in range(1, TRIALS + 1):
+            probe = False
+            if number > run.summary["refinements"]:
+                table = _table(HEADER, TIMES, stage(run.protocol[:, 0], seed=number))
+                file = self._write(f"recordings/{_recording(number)}", table)
+                probe = run.refine(file, device=self.device).probe
+            error = run.summary["apparatus"][number - 1]["rms_error"]
+            say(f"Trial {number:02}: the error is {error:.3f} µm{remark}")
+            remark = " (a probe, to see how the stage answers)" * probe
+        best = np.loadtxt(
+            run.path / run.summary["best_measured_protocol"], skiprows=1, delimiter=","
+        )
+        learned = stage(best[:, 1], seed=TRIALS + 1)
+        say(
+            f"Played again, the best protocol misses by {_miss(learned):.3f} µm, "
+            f"{_miss(naive) / _miss(learned):.0f} times less than the naive one. "
+            f"The sensor's noise is {NOISE:.3f} µm."
+        )
+        self._draw(naive, learned, run.path / "comparison.png")
+
+    def _run(self) -> lab.Run:
+        """The run that an earlier demo began, or else a new one."""
+        folder, target = self.out / "apparatus", self.out / "apparatus.csv"
+        if (folder / CHECKPOINT).exists() and not self.overwrite:
+            summary = (run := lab.open(folder)).summary
+            files = [Path(trial["files"][0]).name for trial in summary["apparatus"][:TRIALS]]
+            ours = [_recording(number + 1) for number in range(len(files))]
+            if files and files == ours and summary["target"] == target.name:
+                return run
+        again: dict[str, Any] = {"overwrite": self.overwrite, "resume": not self.overwrite}
+        return lab.learn("apparatus", target, folder, bounds=(-5, 5), device=self.device, **again)
+
+    def _draw(self, naive: np.ndarray, learned: np.ndarray, path: Path) -> None:
+        picture, both = style.figure(1, 2, size=(9, 2.9), sharey=True)
+        titles = "The target as the protocol", f"After {TRIALS} trials"
+        for axes, trial, name in zip(both, (naive, learned), titles, strict=True):
+            axes.plot(TIMES, trial, color=style.TRIAL, linewidth=2, label="stage")
+            axes.plot(TIMES, scan(), "--", color=style.TARGET, linewidth=1, label="target")
+            title = f"{name}: {_miss(trial):.3f} µm rms error"
+            panels.label(axes, "time (s)", "position (µm)", title)
+            axes.label_outer()
+        panels.key(both[1])
+        with writing_to(path.parent), atomic(path) as partial:
+            picture.savefig(partial, format="png")
+
+    def _write(self, name: str, table: str) -> Path:
+        path = self.out / name
+        if path.exists() and path.read_bytes() != table.encode() and not self.overwrite:
+            raise ValueError(
+                f"{path} exists, and is not the demo's; give another --out, or --overwrite."
+            )
+        with writing_to(path.parent), atomic(path) as partial:
+            partial.write_bytes(table.encode())
+        return path
+
+
+PICTURES = {
+    "apparatus/comparison.png": "the stage under the naive protocol and under the learned one",
+    "apparatus/result.png": "how the error fell, and the response that was found",
+    "bead/result.png": "the bead, and the trap that leads it",
+    "defect/result.gif": "the defect on its way",
+}
+
+
+def _recording(number: int) -> str:
+    return f"stage-{number:02}.csv"
+
+
+def _miss(position: np.ndarray) -> float:
+    return float(np.sqrt(np.mean((position - scan()) ** 2)))
 
 
 def _trace() -> str:
     """The paper's reference protocol, here as the path that the bead itself is to take."""
     time = np.linspace(0, 5, 501)
     position = 2 * np.sin(2 * np.pi * time / 5) ** 2 * np.sin(np.pi * time / 5) + 0.4 * time
-    return _table("Time (s),Position (µm)", time, position)
+    return _table(HEADER, time, position)
 
 
-def _waypoints() -> str:
+def _path() -> str:
     """An S of two half circles."""
     turn = np.linspace(-np.pi, np.pi, 25)
     return _table("x (µm),y (µm)", 5 * np.sin(turn), 5 * np.sign(turn) * (1 - np.cos(turn)))
@@ -37,12 +168,3 @@ def _waypoints() -> str:
 def _table(header: str, *columns: np.ndarray) -> str:
     rows = (",".join(f"{value:z.5f}" for value in row) for row in zip(*columns, strict=True))
     return "\n".join([header, *rows, ""])
-
-
-def _write(path: Path, table: str, overwrite: bool) -> None:
-    if path.exists() and path.read_bytes() != table.encode() and not overwrite:
-        raise ValueError(
-            f"{path} exists, and is not the demo's; give another --out, or --overwrite."
-        )
-    with writing_to(path.parent), atomic(path) as partial:
-        partial.write_bytes(table.encode())

@@ -19,6 +19,12 @@ from torchlocal.lab.options import (
     Kind,
 )
 
+ABOUT = """Learn the protocol that makes a physical system follow a target.
+
+The target is how the system should move, and the protocol is the value of each
+control over time. In a trial you play the protocol and record what happens.
+A run is a folder that keeps the target, the trials and the protocol to play next.
+"""
 EXAMPLE = """example:
   torchlocal learn apparatus wanted.csv --out run    a first protocol to play
   torchlocal refine run measured.csv                 a better one, from its recording
@@ -37,9 +43,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 PURPOSES = {
-    "apparatus": ("the controls of any device, with no model", "the time, and each wanted channel"),
+    "apparatus": ("the controls of any device, with no model", "the wanted readings over time"),
     "bead": ("how to move an optical trap", "the bead's wanted position over time"),
-    "defect": ("the activity that steers a nematic defect", "waypoints or a track: x, y, [time]"),
+    "defect": ("the activity that steers a nematic defect", "the wanted path: x, y, maybe time"),
     "membrane": ("the curvature that shapes a membrane", "the wanted heights, a row for each time"),
     "markov": ("the matrices of a Markov chain", "the wanted probabilities, a row for each time"),
 }
@@ -49,16 +55,16 @@ def parse(argv: Sequence[str] | None) -> dict[str, Any]:
     """The `command` of a command line, and its keywords. A bad one is a `ValueError`."""
     parser = _Parser(
         prog="torchlocal",
-        description="Learn the protocol that makes a physical system follow a target.",
+        description=ABOUT,
         epilog=EXAMPLE,
     )
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
-    _demo(_command(commands, "demo", "steer a bead and a nematic defect; needs no data"))
+    _demo(_command(commands, "demo", "see it work on simulated systems; needs no data"))
     _learn(_command(commands, "learn", "start a run, with a first protocol for a target"))
     _refine(_command(commands, "refine", "improve a run's protocol from a measurement"))
     status = _command(commands, "status", "show a run's trials so far, and what to do next")
     status.add_argument("folder", metavar="DIR", type=Path, help="the folder of a run")
-    _calibrate(_command(commands, "calibrate", "find a trap's τ from a bead's thermal motion"))
+    _calibrate(_command(commands, "calibrate", "find a trapped bead's relaxation time, for --tau"))
     options, unknown = parser.parse_known_args(argv)
     if unknown:
         options.parser.error(f"unrecognized arguments: {' '.join(unknown)}")
@@ -74,8 +80,11 @@ def _command(commands: Any, name: str, purpose: str) -> _Parser:
 
 
 def _demo(parser: _Parser) -> None:
-    parser.add_argument("--out", metavar="DIR", type=Path, default="demo", help="(default: demo)")
-    parser.add_argument("--overwrite", action="store_true", help="replace other runs in DIR")
+    where = "the folder to write to (default: demo)"
+    parser.add_argument("--out", metavar="DIR", type=Path, default="demo", help=where)
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace what is in the way in DIR"
+    )
     _add(parser, device=None)
 
 
@@ -83,21 +92,21 @@ def _learn(learn: _Parser) -> None:
     systems = learn.add_subparsers(dest="system", required=True, title="systems")
     for system, (purpose, content) in PURPOSES.items():
         parser = _command(systems, system, f"learn {purpose}")
-        parser.add_argument("target", metavar="FILE", help=content)
+        parser.add_argument("target", metavar="FILE", help=f"the target, a table with {content}")
         _add(parser.add_argument_group(f"the {system}"), **SETTINGS[system])
         _add(parser.add_argument_group("reading the file"), **dict.fromkeys(COLUMNS[system]))
         run = parser.add_argument_group("the run")
         run.add_argument("--out", metavar="DIR", type=Path, required=True, help="the run's folder")
         again = run.add_mutually_exclusive_group()
         again.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
-        again.add_argument("--resume", action="store_true", help="go on with it, to more --trials")
+        again.add_argument("--resume", action="store_true", help="go on with the run in DIR")
         if system != "apparatus":  # which has no model to run trials on
             _add(run, **LEARNING)
 
 
 def _refine(parser: _Parser) -> None:
     parser.add_argument("folder", metavar="DIR", type=Path, help="the folder of a run")
-    repeats = "what the apparatus did under the run's protocol; several files are averaged"
+    repeats = "a recording of the run's current protocol; several are averaged"
     parser.add_argument("files", metavar="MEASURED", nargs="+", help=repeats)
     parser.add_argument("--force", action="store_true", help="accept a recording that looks wrong")
     _add(parser, **REFINING)

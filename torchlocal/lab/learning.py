@@ -62,7 +62,7 @@ def _claim(folder: Folder, task: Task, rule: BackingOff, request: Request) -> Re
     same = old is not None and not old.measurements and old.task.same_as(task)
     if old and same and not request.overwrite and (request.resume or folder.published() is None):
         request.tell(f"Resuming {folder.path} after trial {max(old.history.trials, 0)}.")
-        return Record(task, model_errors=old.model_errors[:1])
+        return Record(task, model_errors=old.model_errors[:1], sketches=old.sketches)
     if old and not request.overwrite:
         raise ValueError(_refusal(folder.path, old, same, request.resume))
     run = Record(task)
@@ -70,6 +70,7 @@ def _claim(folder: Folder, task: Task, rule: BackingOff, request: Request) -> Re
         with blamed_on(task.labels.source):
             rule.system()
         run.model_errors.append(task.error(rule))
+        run.sketch(task.uncorrected(rule))
     _start(folder, run, rule, old, request)
     return run
 

@@ -1,5 +1,6 @@
 """The record of a run: all that its checkpoint holds, and from which all other files are made."""
 
+import math
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -14,6 +15,8 @@ from torchlocal.rules.backoff import BackingOff
 from torchlocal.rules.measuring import Measuring
 from torchlocal.training import checkpoint
 from torchlocal.training.checkpoint import CheckpointError
+
+SKETCHED = 200_000  # values; of a larger trial, the picture keeps only every so many rows
 
 
 @dataclass
@@ -46,6 +49,8 @@ class Record:
         measurements: number `n` is the apparatus's answer to protocol `n`.
         measured: the latest of them, at the target's times and in its units.
         best: the number of the protocol that the rule holds to be the best, if it has said.
+        sketches: the first and the best trial, for the picture, by the number of the measurement
+            counted from 1; 0 is the model before learning. Version 0.1 kept none.
     """
 
     task: Task
@@ -55,6 +60,7 @@ class Record:
     measurements: list[Measurement] = field(default_factory=list)
     measured: Tensor | None = None
     best: int | None = None
+    sketches: dict[int, Tensor] = field(default_factory=dict)
 
     @property
     def model_trials(self) -> int:
@@ -67,6 +73,18 @@ class Record:
         errors = [measurement.error for measurement in self.measurements]
         # After drift, or with channels of unlike size, the rule knows better than the error.
         return errors.index(min(errors)) if self.best is None else self.best
+
+    @property
+    def stride(self) -> int:
+        """The rows of a trial for each row of its sketch."""
+        return min(math.ceil(self.task.values.numel() / SKETCHED), self.task.steps)
+
+    def sketch(self, trial: Tensor) -> None:
+        """Keep the latest `trial` if it is the first or the best, and drop the others."""
+        latest = len(self.measurements)
+        wanted = {1, self.best_measured + 1} if latest else {0}
+        sketches = self.sketches | {latest: trial[:: self.stride].clone()}
+        self.sketches = {number: rows for number, rows in sketches.items() if number in wanted}
 
     def keep_protocol(self, rule: BackingOff) -> None:
         self.protocols.append(rule.system.protocol.detach().to("cpu", copy=True))
@@ -81,6 +99,7 @@ class Record:
             "measurements": [asdict(measurement) for measurement in self.measurements],
             "measured": self.measured,
             "best": self.best,
+            "sketches": self.sketches,
         }
         return {"run": state}
 
@@ -100,9 +119,8 @@ class Record:
         ]
         task = TASKS[state["system"]].from_state(state["task"])
         errors, protocols = state["model_errors"], state["protocols"]
-        return cls(
-            task, history, errors, protocols, measurements, state["measured"], state.get("best")
-        )
+        newer = {name: state[name] for name in ("best", "sketches") if name in state}
+        return cls(task, history, errors, protocols, measurements, state["measured"], **newer)
 
     def restore(self, saved: dict[str, Any], device: torch.device) -> BackingOff:
         """The rule as it was saved, with the latest protocol and no trial."""

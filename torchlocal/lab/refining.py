@@ -147,7 +147,7 @@ def _update(run: Record, rule: BackingOff, trial: Tensor, files: list[Fingerprin
     """Add a trial and the protocol that follows from it to `run`. Returns what was amiss in it."""
     run.task.observe(rule, trial)
     run.history.record(rule.errors())
-    error, problems = run.task.error(rule), run.task.problems(rule)
+    error, problems, seen = run.task.error(rule), run.task.problems(rule), run.task.achieved(rule)
     with warnings.catch_warnings(action="ignore", category=RecordingWarning):
         rule.step()  # its warnings are in the verdict
     measurement = Measurement(files, trial[0].clone(), error, rule.backed_off)
@@ -164,6 +164,7 @@ def _update(run: Record, rule: BackingOff, trial: Tensor, files: list[Fingerprin
         problems.append(
             "The measurement equals the target to the last digit; is it the target's file?"
         )
+    run.sketch(seen)
     return problems
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 from torch import Tensor
@@ -98,16 +98,24 @@ def _annotate(picture: Figure, image: AxesImage, axes: Any) -> None:
     legend(picture)
 
 
-def legend(picture: Figure) -> None:
+def legend(picture: Figure | SubFigure) -> None:
     """Put the key to the paths and defects under `picture`."""
     keys = {
         "target": Line2D([], [], **glyphs.WANTED),
         "achieved": Line2D([], [], **glyphs.ACHIEVED),
         "−½ defect": Line2D([], [], **glyphs.defect_style(-0.5, 0.0, 0.6)),
         "+½ defect": Line2D([], [], **glyphs.defect_style(0.5, 0.0, 0.6)),
+        "director": Line2D([], [], color=glyphs.INK, alpha=0.55, linestyle="none", marker="_"),
     }
     picture.legend(
-        keys.values(), keys, loc="outside lower center", ncols=4, frameon=False, columnspacing=1.2
+        keys.values(),
+        keys,
+        loc="outside lower center",
+        ncols=5,
+        frameon=False,
+        columnspacing=0.8,
+        handlelength=1.5,
+        handletextpad=0.4,
     )
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
@@ -20,6 +21,14 @@ def label(axes: Axes, x: str, y: str, title: str = "") -> None:
     axes.set_xlabel(x, parse_math=False)
     axes.set_ylabel(y, parse_math=False)
     axes.set_title(title, parse_math=False, loc="left", fontsize="medium")
+
+
+def key(axes: Axes, entries: dict[str, Artist] | None = None, **options: Any) -> None:
+    """A legend in plain text, of `entries` or else of all that has a label."""
+    handles, names = (entries.values(), entries) if entries else axes.get_legend_handles_labels()
+    legend = axes.legend(handles, names, edgecolor="none", fontsize="small", **options)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
 
 
 def lines(axes: Axes, rows: Tensor, interval: float, start: float = 0.0, **style: Any) -> None:

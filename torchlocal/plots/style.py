@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 TARGET = "#222222"
 TRIAL = "#d55e00"
+UNCORRECTED = "#9aa5b1"
 PROTOCOL = "#0072b2"
 SIGNED = "RdBu_r"  # the colour map of a field that takes both signs
 
@@ -16,12 +18,28 @@ def figure(
     rows: int = 1, columns: int = 1, *, size: tuple[float, float] | None = None, **options: Any
 ) -> tuple[Figure, Any]:
     """A figure and its axes, as from `Figure.subplots`. `size` is in inches."""
-    picture = Figure(figsize=size or (4.4 * columns, 3.1 * rows), dpi=110, layout="constrained")
-    FigureCanvasAgg(picture)
+    picture = page(size or (4.4 * columns, 3.1 * rows))
     axes = picture.subplots(rows, columns, **options)
-    for panel in picture.axes:
-        panel.spines[["top", "right"]].set_visible(False)
+    _open(picture.axes)
     return picture, axes
+
+
+def page(size: tuple[float, float]) -> Figure:
+    """A figure with no axes yet. `size` is in inches."""
+    picture = Figure(figsize=size, dpi=110, layout="constrained")
+    FigureCanvasAgg(picture)
+    return picture
+
+
+def row(strip: SubFigure, *widths: float) -> list[Axes]:
+    """Fill `strip` with panels side by side, of these relative `widths`."""
+    return _open(list(strip.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0]))
+
+
+def _open(panels: list[Axes]) -> list[Axes]:
+    for panel in panels:
+        panel.spines[["top", "right"]].set_visible(False)
+    return panels
 
 
 def pixels(picture: Figure) -> np.ndarray:

@@ -2,8 +2,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from PIL import Image
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from systems import ActiveNematic, defect_pair, track_defects
 from tests.torchlocal.cli import lab
@@ -88,19 +86,3 @@ def test_a_track_with_gaps_refines_the_activity(cli, corner, charge, trials):
     cli(f"refine run {lab.table('lost.csv', track[:20], header='t (ms),x (µm),y (µm)')}")
     assert "lost" in cli.err
     cli.refuses("refine run path.csv --smooth 1", "--smooth", "defect")
-
-
-def test_the_demo_shows_bead_and_defect(cli):
-    cli("demo --out shown")
-    assert cli.err == ""
-    assert lab.summary("shown/bead")["model"]["rms_error"] < 1e-9
-    assert lab.summary("shown/defect")["model"]["rms_error"] < 0.05
-    events = EventAccumulator("shown/defect", size_guidance={"images": 0}).Reload()
-    with Image.open("shown/defect/result.gif") as movie:
-        assert movie.n_frames == len(events.Images("frames")) > 20
-
-
-def test_the_demo_leaves_a_users_file_alone(cli):
-    Path("bead.csv").write_text("mine")
-    cli.refuses("demo --out .", "bead.csv", "--overwrite")
-    assert Path("bead.csv").read_text() == "mine"

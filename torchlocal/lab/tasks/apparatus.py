@@ -3,19 +3,21 @@
 from dataclasses import replace
 from typing import Any, Self
 
-from matplotlib.axes import Axes
+from matplotlib.figure import SubFigure
 from torch import Tensor
 
 from systems import BlackBox
 from torchlocal import tables
 from torchlocal.core.text import one_line
-from torchlocal.lab.tasks.base import Task, is_stand_in
+from torchlocal.lab.tasks.base import Shown, Task, is_stand_in
 from torchlocal.lab.tasks.traces import Traces
-from torchlocal.plots import panels, response
-from torchlocal.plots.style import PROTOCOL, TARGET, TRIAL
+from torchlocal.plots import panels
+from torchlocal.plots.style import PROTOCOL, row
 from torchlocal.rules.backoff import BackingOff
-from torchlocal.rules.fitted import Fitted
 from torchlocal.tables import InputError, Series
+
+MOST_PANELS = 3  # further channels share the last panel
+MOST_NAMED = 10  # controls
 
 
 class ApparatusTask(Traces):
@@ -71,17 +73,25 @@ class ApparatusTask(Traces):
             "If it has another, give --bounds to 'refine'."
         ]
 
-    def draw(self, axes: list[Axes], rule: BackingOff, protocol: Tensor) -> None:
-        channels, controls, fitted = axes
-        labels = self.labels
-        if rule.system.trajectory is not None:
-            self.over_time(channels, self.achieved(rule), color=TRIAL, label="measured")
-        self.over_time(channels, self.target, color=TARGET, linewidth=1, ls="--", label="target")
-        channels.legend(edgecolor="none")
-        panels.label(channels, labels.time, labels.axis("value"), "Target and apparatus")
-        self.over_time(controls, protocol, color=PROTOCOL, drawstyle="steps-post")
-        panels.label(controls, labels.time, "control", "The protocol to play")
-        if isinstance(rule, Fitted) and (found := rule.response):
-            response.step(fitted, found, labels.dt, labels.time)
+    def draw(
+        self, strip: SubFigure, rule: BackingOff, protocol: Tensor, trials: list[Shown]
+    ) -> None:
+        labels, count = self.labels, self.values.shape[1]
+        *channels, controls = row(strip, *[3] * min(count, MOST_PANELS), 2)
+        for number, panel in enumerate(channels):
+            if panel is channels[-1] and count > MOST_PANELS:
+                self.compare(panel, trials, slice(number, None))
+                name, title = labels.axis("value"), f"Channels {number + 1} to {count}"
+            else:
+                self.compare(panel, trials, number)
+                name = labels.axis("value", number)
+                title = f"Channel {number + 1}" if count > 1 else "Target and apparatus"
+            panels.label(panel, labels.time, name, title)
+        panels.key(channels[0])
+        names = self.control_names()
+        if 1 < len(names) <= MOST_NAMED:
+            self.over_time(controls, protocol, drawstyle="steps-post", linewidth=1)
+            panels.key(controls, dict(zip(names, controls.lines, strict=True)))
         else:
-            fitted.remove()
+            self.over_time(controls, protocol, color=PROTOCOL, drawstyle="steps-post")
+        panels.label(controls, labels.time, "control", "The protocol to play next")

@@ -11,12 +11,14 @@ from typing import Any, ClassVar, NamedTuple, Self, cast
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.figure import SubFigure
 from torch import Tensor
 
 from systems import System
 from torchlocal import tables
 from torchlocal.core.text import amount, one_line
 from torchlocal.plots import panels
+from torchlocal.plots.style import TARGET, TRIAL, UNCORRECTED
 from torchlocal.rules.backoff import BackingOff
 from torchlocal.rules.choose import optimizer_for
 from torchlocal.rules.screening import Screened
@@ -70,6 +72,23 @@ class Work(NamedTuple):
     stored: int
 
 
+class Shown(NamedTuple):
+    """A trial in a picture: every `stride`-th of its `rows`, in the target's form and units."""
+
+    name: str
+    rows: Tensor
+    stride: int = 1
+    uncorrected: bool = False
+
+    @property
+    def style(self) -> dict[str, Any]:
+        colour, width = (UNCORRECTED, 1.3) if self.uncorrected else (TRIAL, 2)
+        return {"label": self.name, "color": colour, "linewidth": width}
+
+
+WANTED: dict[str, Any] = {"label": "target", "color": TARGET, "linewidth": 1, "linestyle": "--"}
+
+
 @dataclass(eq=False)
 class Task:
     """Base of the tasks. A subclass writes `model` and `draw`.
@@ -109,8 +128,10 @@ class Task:
         """The system, with the protocol that learning starts from."""
         raise NotImplementedError
 
-    def draw(self, axes: list[Axes], rule: BackingOff, protocol: Tensor) -> None:
-        """Fill three panels with the target, the trial that `rule` holds, and `protocol`."""
+    def draw(
+        self, strip: SubFigure, rule: BackingOff, protocol: Tensor, trials: list[Shown]
+    ) -> None:
+        """Fill `strip` with the target, the `trials`, of which the best is last, and `protocol`."""
         raise NotImplementedError
 
     @property
@@ -176,15 +197,17 @@ class Task:
         trial: Tensor = rule.mended.cpu()
         return trial
 
-    def misses(self, rule: BackingOff) -> Tensor:
-        """The rms error of each row of that trial, `(steps + 1,)`."""
-        return (
-            (self.achieved(rule) - self.target).reshape(self.steps + 1, -1).square().mean(1).sqrt()
-        )
+    def uncorrected(self, rule: BackingOff) -> Tensor:
+        """What the model does without learning, given a `rule` that holds its first trial."""
+        return self.achieved(rule)
+
+    def misses(self, rows: Tensor, stride: int = 1) -> Tensor:
+        """The rms error of each of `rows`, which are every `stride`-th row of a trial."""
+        return (rows - self.target[::stride]).reshape(len(rows), -1).square().mean(1).sqrt()
 
     def error(self, rule: BackingOff) -> float:
-        """The rms error of that trial, in the file's unit."""
-        return math.sqrt(self.misses(rule).square().nanmean())
+        """The rms error of the trial that `rule` holds, in the file's unit."""
+        return math.sqrt(self.misses(self.achieved(rule)).square().nanmean())
 
     def notes(self) -> list[str]:
         """Sentences on what was chosen for the user."""
@@ -210,9 +233,15 @@ class Task:
         """A movie of the trial, `(frames, height, width, 3)`, if there is one to show."""
         return None
 
-    def over_time(self, axes: Axes, rows: Tensor, **style: Any) -> None:
-        """Draw `rows` as lines against the file's clock."""
-        panels.lines(axes, rows, self.labels.dt, self.labels.start, **style)
+    def over_time(self, axes: Axes, rows: Tensor, stride: int = 1, **style: Any) -> None:
+        """Draw every `stride`-th row of a trial as lines against the file's clock."""
+        panels.lines(axes, rows, stride * self.labels.dt, self.labels.start, **style)
+
+    def compare(self, axes: Axes, trials: list[Shown], column: Any = ...) -> None:
+        """Draw one `column` of the `trials` and of the target over time."""
+        for trial in trials:
+            self.over_time(axes, trial.rows[:, column], trial.stride, **trial.style)
+        self.over_time(axes, self.target[:, column], **WANTED)
 
     def state(self) -> dict[str, Any]:
         return {"values": self.values, "labels": asdict(self.labels), "settings": self.settings}

@@ -1,17 +1,17 @@
 """`learn bead`: the trap positions that lead a bead along a trace."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from matplotlib.axes import Axes
+from matplotlib.figure import SubFigure
 from torch import Tensor
 
 from systems import Bead
 from torchlocal import tables
-from torchlocal.lab.tasks.base import Task, share_of_range
+from torchlocal.lab.tasks.base import Shown, Task, share_of_range
 from torchlocal.lab.tasks.traces import Traces
 from torchlocal.plots import panels
-from torchlocal.plots.style import PROTOCOL, TARGET, TRIAL
+from torchlocal.plots.style import PROTOCOL, row
 from torchlocal.rules.backoff import BackingOff
 from torchlocal.rules.smoothing import white_noise
 from torchlocal.tables import Series
@@ -56,16 +56,20 @@ class BeadTask(Traces):
     def control_names(self) -> list[str]:
         return ["trap"]
 
-    def draw(self, axes: list[Axes], rule: BackingOff, protocol: Tensor) -> None:
-        bead, trap, lead = axes
+    def uncorrected(self, rule: BackingOff) -> Tensor:
+        """The bead in a trap that simply follows the target."""
+        trap = self.target[:-1].to(rule.system.protocol)
+        return cast(Bead, rule.system).simulate(trap).cpu()
+
+    def draw(
+        self, strip: SubFigure, rule: BackingOff, protocol: Tensor, trials: list[Shown]
+    ) -> None:
+        bead, trap = row(strip, 3, 2)
         labels = self.labels
         if self.settings["smooth"]:
-            self.over_time(bead, self.values, color="0.8", label="file")
-        self.over_time(bead, self.achieved(rule), color=TRIAL, linewidth=2, label="bead")
-        self.over_time(bead, self.target, color=TARGET, linewidth=1, linestyle="--", label="target")
-        bead.legend(edgecolor="none")
+            self.over_time(bead, self.values, color="0.88", label="file, before smoothing")
+        self.compare(bead, trials)
+        panels.key(bead)
         self.over_time(trap, protocol, color=PROTOCOL, drawstyle="steps-post")
-        self.over_time(lead, protocol - self.target[:-1], color=PROTOCOL, drawstyle="steps-post")
         panels.label(bead, labels.time, labels.axis("position", 0), "Target and bead")
-        panels.label(trap, labels.time, labels.axis("trap"), "The protocol to play")
-        panels.label(lead, labels.time, labels.axis("trap − target"), "How far the trap leads")
+        panels.label(trap, labels.time, labels.axis("trap"), "The protocol to play next")

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.figure import SubFigure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
@@ -18,9 +19,8 @@ from systems.nematic import gpu
 from torchlocal import tables
 from torchlocal.lab.options import IMAGES
 from torchlocal.lab.tasks import layout, microscope, projector
-from torchlocal.lab.tasks.base import Labels, Task, Work, blamed_on
-from torchlocal.plots import nematic, panels
-from torchlocal.plots.style import TARGET, TRIAL
+from torchlocal.lab.tasks.base import WANTED, Labels, Shown, Task, Work, blamed_on
+from torchlocal.plots import nematic, panels, style
 from torchlocal.rules.screening import Expectation, Recording, Screened, screen
 from torchlocal.tables import InputError, Series, tiff
 
@@ -149,9 +149,9 @@ class DefectTask(Task):
     def achieved(self, rule: Any) -> Tensor:
         return self.from_model(rule.positions[:, 0])
 
-    def misses(self, rule: Any) -> Tensor:
+    def misses(self, rows: Tensor, stride: int = 1) -> Tensor:
         """The distance from the target in each row; NaN where the defect is gone."""
-        distance: Tensor = (self.achieved(rule) - self.target).norm(dim=1)
+        distance: Tensor = (rows - self.target[::stride]).norm(dim=1)
         return distance
 
     def notes(self) -> list[str]:
@@ -177,20 +177,23 @@ class DefectTask(Task):
     def frames(self, rule: Any) -> np.ndarray:
         return nematic.frames(rule)
 
-    def draw(self, axes: list[Axes], rule: Any, protocol: Tensor) -> None:
-        *fields, close_up = axes
+    def draw(self, strip: SubFigure, rule: Any, protocol: Tensor, trials: list[Shown]) -> None:
+        left, right = strip.subfigures(1, 2, width_ratios=[2, 1], squeeze=False)[0]
+        fields, (close_up,) = style.row(left, 1, 1), style.row(right, 1)
         names = self.labels.axis("x", 0), self.labels.axis("y", 1)
         for panel, row in zip(fields, (self.steps // 2, self.steps), strict=True):
             image = nematic.draw(panel, rule, row)
             when = f"{self.times[row]:g} {self.labels.time_unit}"
             panels.label(panel, *names, f"Activity and defects at time {when}")
             self._tick_in_file_units(panel)
-        close_up.figure.colorbar(image, ax=fields, label="activity α", shrink=0.8)
-        close_up.plot(*self.achieved(rule).T, color=TRIAL, linewidth=2, label="defect")
-        close_up.plot(*self.target.T, color=TARGET, linewidth=1, linestyle="--", label="target")
-        close_up.plot(*self.target[0], "o", color=TARGET, markersize=4, label="start")
+        left.colorbar(image, ax=fields, label="activity α", shrink=0.8)
+        nematic.legend(left)
+        for trial in trials:
+            close_up.plot(*trial.rows.T, **trial.style)
+        close_up.plot(*self.target.T, **WANTED)
+        close_up.plot(*self.target[0], "o", color=style.TARGET, markersize=4, label="start")
         close_up.set_aspect("equal", "datalim")
-        close_up.legend(edgecolor="none")
+        panels.key(close_up)
         panels.label(close_up, *names, "Target and achieved path")
 
     def _tick_in_file_units(self, axes: Axes) -> None:

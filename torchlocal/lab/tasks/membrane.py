@@ -7,11 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import SubFigure
 from torch import Tensor
 
 from systems import Membrane
-from torchlocal.lab.tasks.base import Task, Work, share_of_range
-from torchlocal.plots import panels
+from torchlocal.lab.tasks.base import WANTED, Shown, Task, Work, share_of_range
+from torchlocal.plots import panels, style
 from torchlocal.rules.backoff import BackingOff
 from torchlocal.tables import InputError, Series
 
@@ -65,30 +66,50 @@ class MembraneTask(Task):
         start = self.target[0]
         return Membrane(start.shape, self.steps, self.labels.dt, initial=start, **material)
 
-    def draw(self, axes: list[Axes], rule: BackingOff, protocol: Tensor) -> None:
+    def draw(
+        self, strip: SubFigure, rule: BackingOff, protocol: Tensor, trials: list[Shown]
+    ) -> None:
         height, unit = self.labels.axis("height"), self.labels.unit
         curvature = f"spontaneous curvature (1/{unit})" if unit else "spontaneous curvature"
+        wanted, cut, controls = style.row(strip, 1, 1, 1)
+        # The row where the target is farthest from its start, of those that every trial has.
+        stride = max(trial.stride for trial in trials)
+        row = stride * int((self.target[::stride] - self.target[0]).flatten(1).norm(dim=1).argmax())
         shown = [
-            (self.target, self.target, height, "Target"),
-            (self.achieved(rule), self.target, height, "Membrane"),
-            (protocol, protocol, curvature, "The protocol to play"),
+            (wanted, self.target, height, "Target"),
+            (controls, protocol, curvature, "The protocol to play next"),
         ]
-        draw = self._over_time if protocol.ndim == 2 else self._at_one_time
-        for panel, content in zip(axes, shown, strict=True):
-            draw(panel, *content)
+        for panel, rows, name, title in shown:
+            if protocol.ndim == 2:
+                self._over_time(panel, rows, name, title)
+            else:  # of the protocol, the control that leads to that row
+                frame = rows[max(row - (rows is protocol), 0)]
+                panels.field(panel, frame, name=name, extent=self._edges(-1) + self._edges(-2))
+                x, y = self.labels.axis("x"), self.labels.axis("y")
+                panels.label(panel, x, y, f"{title}, {self._when(row)}")
+        self._profile(cut, trials, row)
 
-    def _over_time(self, axes: Axes, rows: Tensor, like: Tensor, name: str, title: str) -> None:
+    def _over_time(self, axes: Axes, rows: Tensor, name: str, title: str) -> None:
         extent = (*self.times[[0, -1]], *self._edges(-1))
-        panels.field(axes, rows.T, like=like, name=name, extent=extent, aspect="auto")
+        panels.field(axes, rows.T, name=name, extent=extent, aspect="auto")
         panels.label(axes, self.labels.time, self.labels.axis("x"), title)
 
-    def _at_one_time(self, axes: Axes, rows: Tensor, like: Tensor, name: str, title: str) -> None:
-        """The row where the target is farthest from its start, or the control that leads there."""
-        row = int((self.target[1:] - self.target[0]).flatten(1).norm(dim=1).argmax())
-        frame, scale = (values[-self.steps :][row] for values in (rows, like))
-        panels.field(axes, frame, like=scale, name=name, extent=self._edges(-1) + self._edges(-2))
-        when = f"{self.times[row + 1]:g} {self.labels.time_unit}"
-        panels.label(axes, self.labels.axis("x"), self.labels.axis("y"), f"{title}, at time {when}")
+    def _profile(self, axes: Axes, trials: list[Shown], row: int) -> None:
+        """The heights along x in one `row`; of a plane, where the target varies most."""
+        spacing, width = self.settings["spacing"], self.values.shape[-1]
+        wanted = self.target[row].reshape(-1, width)
+        y = int(wanted.std(1, correction=0).argmax())
+        for trial in trials:
+            heights = trial.rows[row // trial.stride].reshape(-1, width)[y]
+            panels.lines(axes, heights, spacing, **trial.style)
+        panels.lines(axes, wanted[y], spacing, **WANTED)
+        panels.key(axes)
+        where = f", y = {y * spacing:g}" * (len(wanted) > 1)
+        title = f"Target and membrane {self._when(row)}{where}"
+        panels.label(axes, self.labels.axis("x"), self.labels.axis("height"), title)
+
+    def _when(self, row: int) -> str:
+        return f"at time {self.times[row]:g} {self.labels.time_unit}".rstrip()
 
     def _edges(self, axis: int) -> tuple[float, float]:
         spacing = self.settings["spacing"]
