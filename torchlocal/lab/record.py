@@ -16,7 +16,7 @@ from torchlocal.rules.measuring import Measuring
 from torchlocal.training import checkpoint
 from torchlocal.training.checkpoint import CheckpointError
 
-SKETCHED = 200_000  # values; of a larger trial, the picture keeps only every so many rows
+SKETCHED, SKETCHED_ROWS = 200_000, 10_000  # values and rows that are kept of a trial, to draw it
 
 
 @dataclass
@@ -77,7 +77,8 @@ class Record:
     @property
     def stride(self) -> int:
         """The rows of a trial for each row of its sketch."""
-        return min(math.ceil(self.task.values.numel() / SKETCHED), self.task.steps)
+        values, steps = self.task.values.numel(), self.task.steps
+        return min(math.ceil(max(values / SKETCHED, steps / SKETCHED_ROWS)), steps)
 
     def sketch(self, trial: Tensor) -> None:
         """Keep the latest `trial` if it is the first or the best, and drop the others."""
