@@ -11,7 +11,7 @@ from systems.base import System
 
 
 class BlackBox(System):
-    """A protocol and nothing else. Play it yourself, and hand the result to `observe`.
+    """An apparatus with no model. Play its `protocol` yourself, and give `observe` the result.
 
     Args:
         steps: number of protocol rows.
@@ -48,7 +48,7 @@ class BlackBox(System):
 
 
 class Apparatus(nn.Module):
-    """A system whose trials are calls of `play`. All else is the model's, the protocol too.
+    """Real hardware as a system: each trial calls your function `play`. `model` does the rest.
 
     Args:
         play: takes the protocol, a NumPy array `(steps, ...)`, and returns the measured

@@ -2,14 +2,18 @@
 
 import re
 import sys
+import tomllib
 import types
 from pathlib import Path
 
 import pytest
 import torch
 
+from torchlocal.lab import picture
+from torchlocal.plots import style
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LINK = re.compile(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)")
 
@@ -28,6 +32,8 @@ def anchors(page):
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # result.png has its own tests, and would take most of the time here.
+    monkeypatch.setattr(picture, "result", lambda *_: style.page((0.2, 0.2)))
     module = types.ModuleType("example")
     monkeypatch.setitem(sys.modules, "example", module)
     try:
@@ -48,7 +54,12 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in text(PAGES[0])] == []
+    assert [page.name for page in PAGES[2:] if f"docs/{page.name}" not in text(PAGES[0])] == []
+
+
+def test_the_citation_is_of_this_version():
+    version = tomllib.loads(text(ROOT / "pyproject.toml"))["project"]["version"]
+    assert f"\nversion: {version}\n" in text(ROOT / "CITATION.cff")
 
 
 def test_pictures_stay_small():

@@ -42,7 +42,7 @@ def gather(value: Value) -> list[Value]:
 
 
 def sweep(run: Callable[[Value], Result], values: Iterable[Value]) -> list[Result]:
-    """`[run(value) for value in values]`, with the work dealt out over the ranks.
+    """`[run(value) for value in values]`, shared among the processes (ranks) of `torchrun`.
 
     Every rank gets all the results, in order. Without `torch.distributed` it is a plain loop.
 

@@ -19,7 +19,7 @@ PATIENCE = 3  # rejections in a row, after which the anchor itself is played aga
 
 
 class AdaptiveRule(Responding):
-    """The contrastive rule with gain, lead and normalisation taken from the system.
+    """Removes the error that a model predicts, and corrects for the model being wrong.
 
         λ ← λ + lr · gain · system.invert_response(target, trial)
 

@@ -1,0 +1,74 @@
+"""What MkDocs needs beyond the pages: the README as home, the reference, and equations."""
+
+import contextlib
+import importlib
+import inspect
+import io
+import re
+from pathlib import Path
+
+import griffe
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File
+
+from torchlocal.cli.parser import PURPOSES, parse
+
+ROOT = Path(__file__).parents[1]
+COMMANDS = ["demo", *(f"learn {system}" for system in PURPOSES), "refine", "status", "calibrate"]
+TOOLS = ["checkpoint", "diagnostics", "tables", "plots", "plots.nematic", "plots.panels"]
+REFERENCE = {
+    "torchlocal": ("Rules and training", ["torchlocal"]),
+    "lab": ("Runs in a folder", ["torchlocal.lab"]),
+    "systems": ("Systems", ["systems"]),
+    "tools": ("Files and pictures", [f"torchlocal.{name}" for name in [*TOOLS, "plots.style"]]),
+}
+EQUATION = re.compile(r"^```math\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def on_files(files, config):
+    pages = {
+        "index.md": _from_root("README.md"),
+        "contributing.md": _from_root("CONTRIBUTING.md"),
+        "reference/commands.md": "# Commands and flags\n\n" + "".join(map(_help, COMMANDS)),
+    }
+    for page, (title, modules) in REFERENCE.items():
+        entries = (f"::: {name}" for module in modules for name in _public(module))
+        pages[f"reference/{page}.md"] = "\n\n".join([f"# {title}", *entries])
+    for name, content in pages.items():
+        files.append(File.generated(config, name, content=content))
+
+
+def on_page_markdown(markdown, **_):
+    """Each `math` block as MathML, which a browser draws with no script or network."""
+
+    def drawn(block):
+        return f'<div style="margin: 1em 0">{convert(block[1], display="block")}</div>'
+
+    return EQUATION.sub(drawn, markdown)
+
+
+class Examples(griffe.Extension):
+    """Griffe shows a section as code only if it is called "Examples"."""
+
+    def on_instance(self, *, obj, **_):
+        if obj.docstring:
+            obj.docstring.value = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
+
+
+def _from_root(name):
+    text = (ROOT / name).read_text(encoding="utf-8")
+    return re.sub(r'(?<=[("])docs/', "", text).replace("(CONTRIBUTING.md)", "(contributing.md)")
+
+
+def _help(command):
+    with contextlib.redirect_stdout(io.StringIO()) as said, contextlib.suppress(SystemExit):
+        parse([*command.split(), "--help"])
+    return f"## `{command}`\n\n```text\n{said.getvalue()}```\n\n"
+
+
+def _public(name):
+    """The classes and functions in a module's `__all__`, or else those that it defines."""
+    module = importlib.import_module(name)
+    own = (n for n, item in vars(module).items() if inspect.getmodule(item) is module)
+    names = getattr(module, "__all__", None) or [n for n in own if not n.startswith("_")]
+    return [f"{name}.{n}" for n in sorted(names, key=str.lower) if callable(getattr(module, n))]
