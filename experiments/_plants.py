@@ -118,6 +118,8 @@ def learned(
     for trial in range(trials + 1):
         protocols.append(system.protocol.numpy(force=True).copy())
         misses.append((true := play(protocols[-1])) - target)
+        if abs(true).max() > 1e30:  # it has diverged
+            break
         system.observe(spoil(true + noise * first * rng.normal(size=true.shape), trial))
         optimizer.keep_if_best()
         optimizer.step()

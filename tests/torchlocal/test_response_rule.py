@@ -178,6 +178,7 @@ SPOILS = {
     **{f"garbage in {when}": spoiled(when, slice(None), GARBAGE) for when in (0, 1, 3)},
     "blank": spoiled(2, slice(None), 0.0),
     "actuator off": spoiled(2, slice(None), 0.004 * GARBAGE),
+    "another unit": lambda measured, trial: measured * (15 if trial == 3 else 1),
     "lost": spoiled(1, slice(None), np.nan),
     "long gap": spoiled(2, slice(100, 220), np.nan),
     "always gaps": spoiled(None, slice(None, None, 7), np.nan),
@@ -240,6 +241,18 @@ def test_the_best_protocol_of_a_drifting_plant_is_a_recent_one(system, drift):
     replayed = spoil(LAG(rule.best_protocol().numpy()), 20) - LAG(WAVES)
     assert 0.5 * np.mean(replayed**2) < 5 * rule.best["merit"]
     assert np.sqrt(np.mean(replayed**2)) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("gain", [-1, 3])
+def test_an_apparatus_that_is_rewired_is_learned_anew(gain):
+    def spoil(measured, trial):
+        return measured * (gain if trial > 5 else 1)
+
+    outcome = learned(STAGE, STAGE(WAVES), trials=18, spoil=spoil)
+    left = gain * STAGE(outcome.rule.best_protocol().numpy()) - STAGE(WAVES)
+    assert left.std() < PASS * STAGE(WAVES).std()
+    assert outcome.peak < 10
 
 
 @pytest.mark.parametrize("source", ["rule", "one recording", "short recordings"])

@@ -18,6 +18,8 @@ from torchlocal.tables import InputError
 MOST_MENDED = 0.3  # of a channel
 MOST_NOTES = 3  # on the glitches of one file
 ODD = 4.0  # times as far from the other repeats as they are from each other
+# A flag that is given its neutral value says that the recording is meant to be as it is.
+MEANT = {"origin": [("origin", 0)], "scaled": [("factor", 1)], "early": [("start", 0)]}
 FORCE = "or --force if it is right"
 
 
@@ -62,8 +64,7 @@ def _problem(found: Screened, one: Recording, task: Task, options: dict[str, Any
                 f"of it is lost; record it again, {FORCE}."
             )
     fault = found.mix_up
-    settled_by = {"origin": "origin", "early": "start", "late": "start"}
-    if fault is None or (fault.kind in settled_by and options[settled_by[fault.kind]] == 0):
+    if fault is None or any(options[flag] == value for flag, value in MEANT.get(fault.kind, ())):
         return None
     size, remedy = _size_and_remedy(fault, one, task, options)
     return f"{_subject(fault, task)} {fault.words(size=size)}; {remedy}."
@@ -83,6 +84,8 @@ def _size_and_remedy(
         return task.labels.amount(abs(fault.size)), f"give {origin} to subtract that, {FORCE}"
     if fault.kind == "reversed":
         return "", f"give {flag('factor', 1.0, lambda now: -now)} to turn it round, {FORCE}"
+    if fault.kind == "scaled":
+        return "", f"give --factor to convert it, {FORCE}"
     if fault.kind == "exchanged":
         return "", f"name its columns in the target's order with --channels, {FORCE}"
     if fault.kind == "copy":

@@ -145,6 +145,12 @@ class Fitted(Measuring):
         return torch.where(fitted, latest, super().beats_best())
 
     @property
+    def _doubt(self) -> float:
+        known = unpacked(self.memory.get("knowledge", []))
+        proven = known and all(k.response and k.latest > 1 and not k.setbacks for k in known)
+        return 1.0 if proven else super()._doubt
+
+    @property
     def _leads_at_first(self) -> bool:
         return False
 

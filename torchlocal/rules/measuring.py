@@ -130,7 +130,7 @@ class Measuring(BackingOff):
             if change is None:
                 return [Expectation(one, unknown) for one in last[1]]
             pairs = zip(last[1], change, strict=True)
-            return [Expectation(one + more, 2.5 * more.std(-1)) for one, more in pairs]
+            return [Expectation(one + more, self._doubt * more.std(-1)) for one, more in pairs]
         if not (self.traits.parkable and self.traits.differentiable):
             starts = np.broadcast_to(self._wanted[..., :1], self._wanted.shape)
             return [Expectation(one, unknown) for one in starts]
@@ -153,6 +153,11 @@ class Measuring(BackingOff):
             )
             for fault in faults
         ]
+
+    @property
+    def _doubt(self) -> float:
+        """By how many times its size the change that `predict` gives may be off."""
+        return 2.5
 
     @property
     def _checks(self) -> bool:

@@ -43,6 +43,7 @@ EARLY = np.arange(-40, 251) * TIMES[1]
 FAULTS = {
     "origin": (lambda y: (TIMES, y + 42), "--origin 4", "--origin 42"),
     "reversed": (lambda y: (TIMES, 2 - y), "--factor -1", "--factor -1 --origin -2"),
+    "unit": (lambda y: (TIMES, 1 + 16 * (y - 1)), "--factor", "--factor 0.0625 --origin -0.9375"),
     "early": (
         lambda y: (EARLY + 0.8, np.r_[1 + np.diff(y)[:40] / 9, y]),
         "--start 0.",

@@ -23,6 +23,7 @@ PROMISING, CREDIBLE = 0.8, 0.35  # a fit takes over if it promises this share, a
 OVERSHOOT = 2.0  # times the error; the most that a step may do according to the fit before
 INDIFFERENT = 1.1  # errors within this factor are alike
 CLEAR = 3.0  # times what the fit leaves
+WILD = 3.0  # times the first error; such a trial is not blended with the others
 PATIENCE = 3
 
 
@@ -88,7 +89,11 @@ def refitted(known: Knowledge, view: View) -> tuple[Knowledge, Finding | None]:
 def planned(known: Knowledge, view: View, goal: Goal, finding: Finding) -> tuple[Array, float]:
     """The protocol that the response calls for, and the error that it is expected to leave."""
     assert known.response is not None and known.sizes is not None
-    response, trials = known.response, view.trials
+    response, kept = known.response, np.arange(len(view.trials)) != finding.ignored
+    trials = view.trials[
+        kept & ((view.costs < WILD * view.costs[0]) | (view.costs == view.costs.min()))
+    ]
+    trials = trials if len(trials) else view.trials
     weights, drives = (
         remembered.blend(trials, view.target, view.noise),
         response.drive(trials.controls),

@@ -26,6 +26,7 @@ class Finding:
         heard: for each control, whether that is more than a fit finds in noise.
         misfit: the share of the differences between trials that is neither fitted nor noise.
         noise: the rms that is not fitted, in one trial.
+        ignored: the place of a trial that was left out as rubbish.
     """
 
     response: Response
@@ -34,6 +35,7 @@ class Finding:
     heard: Array
     misfit: float
     noise: float
+    ignored: int | None = None
 
 
 def identified(known: Knowledge, view: View) -> Finding | None:
@@ -41,7 +43,7 @@ def identified(known: Knowledge, view: View) -> Finding | None:
     groups, rows = [view.trials], view.target.shape[-1]
     # A response need hold only near the target, so a trial counts less the farther off it was.
     least = max(view.costs.min(), 1e-6)
-    variances = [np.maximum(view.costs, least) * least / view.trials.counts]
+    variances = [np.maximum(view.costs, view.costs**2).clip(least) * least / view.trials.counts]
     if known.earlier:
         groups.append(replace(known.earlier, measured=bridged(known.earlier.measured)))
         variances.append(np.full(len(known.earlier), least))
@@ -52,11 +54,12 @@ def identified(known: Knowledge, view: View) -> Finding | None:
     finding = _finding(groups, variances, view)
     if finding.misfit > ODD_MISFIT and len(view.trials) > 2:  # one trial may be rubbish
         odd = remembered.oddness(groups[0], finding.response)
-        if odd.max() > ODD * np.median(odd):
-            keep = np.arange(len(odd)) != odd.argmax()
+        stands_out = odd.max() > ODD * np.median(odd), view.costs.max() > 2 * view.costs[0]
+        for suspect in sorted(set(np.array([odd.argmax(), view.costs.argmax()])[[*stands_out]])):
+            keep = np.arange(len(odd)) != suspect
             fewer = [groups[0][keep], *groups[1:]], [variances[0][keep], *variances[1:]]
             if (fewer[0][0].controls != fewer[0][0].controls[0]).any():
-                other = _finding(*fewer, view)
+                other = replace(_finding(*fewer, view), ignored=int(suspect))
                 finding = other if other.misfit < finding.misfit / 2 else finding
     return replace(finding, response=finding.response.cut(rows))
 

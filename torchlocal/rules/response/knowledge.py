@@ -12,6 +12,7 @@ from torchlocal.rules.response.trials import Trials
 AT_THE_FLOOR = 1.2  # an error up to this many times the noise is noise
 WORSE = 1.5  # a protocol whose error has grown by this factor no longer does what it did
 SETBACK = 1.2
+LARGE = 0.3  # of the first error
 FIRST_WAIT, LONGEST_WAIT = 2, 8  # trials before a best protocol that is in doubt is played again
 ROUNDING = 1e-7  # of the first error
 
@@ -146,6 +147,9 @@ def told(old: Knowledge, goal: Goal, controls: Array, measured: Array) -> Knowle
     if len(repeats) == len(before) and view.costs[0] > WORSE * view.costs[-1]:
         earlier = old.earlier and replace(old.earlier, measured=old.earlier.measured * old.scale)
         return begun(goal, controls, raw, old.leads, earlier)  # the scales came from a glitch
+    failed = min(view.surprise(-2), view.costs[-1]) > max(0.5 * view.costs[-2], LARGE)
+    if old.drifting and old.leads and failed and not len(repeats):
+        return begun(goal, controls, raw, leads=True)  # the response itself has changed
     if len(repeats):
         new = _after_a_repeat(new, view, int(repeats[-1]))
     if old.drifting:  # from now on, whatever the response does not explain is put down to drift

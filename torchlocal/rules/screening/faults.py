@@ -16,6 +16,7 @@ MIX_UPS = {
     "copy": "equals the protocol, so it is no measurement",
     "origin": "lies {size} from where it should, from its first row on, as if from another origin",
     "reversed": "moves against what is expected, as if its axis were reversed",
+    "scaled": "moves {size} times as far as expected, as if it were in another unit",
     "exchanged": "moves as another sensor should, as if two axes were exchanged",
     "early": "lags by {size}, as if the recording had started before the protocol",
     "late": "leads by {size}, as if the recording had started after the protocol",
@@ -26,7 +27,7 @@ MIX_UPS = {
 class Fault:
     """A `kind` of fault of one `sensor`: a glitch in `rows`, or a mix-up of some `size`.
 
-    The size is an offset in the sensor's unit, or a shift in rows.
+    The size is an offset in the sensor's unit, a factor, or a shift in rows.
     """
 
     kind: str
@@ -37,7 +38,7 @@ class Fault:
     def words(self, place: str = "", size: str = "") -> str:
         """What the recording does. `place` and `size` replace row numbers and a bare number."""
         if self.kind in MIX_UPS:
-            unit = " rows" * (self.kind != "origin")
+            unit = " rows" * (self.kind in ("early", "late"))
             return MIX_UPS[self.kind].format(size=size or f"{abs(self.size):.3g}{unit}")
         first, last = self.rows[0], self.rows[-1]
         rows = f"in row {first}" if first == last else f"in rows {first} to {last}"

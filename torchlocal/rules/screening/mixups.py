@@ -12,6 +12,7 @@ EXPLAINS = 0.5  # a mix-up must cut the rms surprise to this share
 ALIKE = 0.35  # of its spread; a recording that differs from a model by less is what it should be
 SURE, CLEAR = 6.0, 4.0  # standard errors, of an offset and of a gain
 LONGEST_DEAD_TIME = 0.12  # of the trial
+LARGEST_GAIN = 8.0
 MOST_ROWS = 20_000  # a longer recording is compared in means over blocks of rows
 
 
@@ -79,8 +80,10 @@ def _rearranged(
         sound = -1 - rows // 500, 2 + rows // 500
     else:
         sound = -int(lag) - 2, int(LONGEST_DEAD_TIME * rows + lag)
-    shift, gain, plain, _ = _likeness(line, own, sound)
+    shift, gain, plain, sure = _likeness(line, own, sound)
     unexplained = plain if gain > 0 else float(np.std(line))
+    if gain > LARGEST_GAIN and sure and plain < ALIKE * np.std(line):
+        yield 0, Fault("scaled", sensor, size=gain)
     matches = spare > 2 and abs(shift * block - spare) < 0.3 * spare + lag * block / 2
     if matches and shift > lag and plain < 0.8 * _likeness(line, own, (0, 0))[2]:
         yield -1, Fault("early", sensor, size=shift * block)  # and the file is longer by that
