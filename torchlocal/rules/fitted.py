@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlocal.rules.measuring import LONGEST, Measuring, RecordingWarning
 from torchlocal.rules.members import per_member
-from torchlocal.rules.response import advice, knowledge, verdicts
+from torchlocal.rules.response import advice, knowledge, probing, verdicts
 from torchlocal.rules.response.advice import Advice
 from torchlocal.rules.response.knowledge import Goal, Knowledge
 from torchlocal.rules.response.model import Response
@@ -85,7 +85,7 @@ class Fitted(Measuring):
 
     def failure(self) -> str | None:
         known = self._knowledge()
-        if not known or any(one.response or one.probes < advice.PROBES for one in known):
+        if not known or any(one.response or one.probes < probing.PROBES for one in known):
             return None
         name, cause = self.causes()[0]
         return cause if name == "unheard" else None

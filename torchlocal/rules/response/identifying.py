@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from torchlocal.rules.response import fitting, probing
+from torchlocal.rules.response import fitting
 from torchlocal.rules.response import trials as remembered
 from torchlocal.rules.response.knowledge import Knowledge, View
 from torchlocal.rules.response.model import Response
 from torchlocal.rules.response.signals import TINY, Array, bridged, mixed, rms
 from torchlocal.rules.response.trials import Trials
 
+SIGNIFICANT = 4.0  # the F ratio at which an effect is not the fit's own invention
 ODD_MISFIT, ODD = 0.3, 10.0  # such a misfit is blamed on a trial that is so much odder than most
 
 
@@ -70,7 +71,7 @@ def _finding(groups: list[Trials], variances: list[Array], view: View) -> Findin
     mixing = scipy.linalg.block_diag(*map(remembered.contrasts, groups, variances))
     mixing /= rms(np.linalg.norm(mixing, axis=1))
     response = fitting.fit(controls, measured, mixing, view.white)
-    heard, left = probing.audible(response, controls, measured, mixing)
+    heard, left = _audible(response, controls, measured, mixing)
     misfit = np.sqrt(max(left**2 - view.noise**2, 0)) / (rms(mixed(mixing, measured), None) + TINY)
     firsts = np.cumsum([0, *map(len, groups)])[:-1].repeat(list(map(len, groups)))
     moves, drive, answers = (x - x[firsts] for x in (controls, response.drive(controls), measured))
@@ -92,3 +93,18 @@ def _lengthened(trials: Trials, rows: int) -> Trials:
         return np.concatenate([np.broadcast_to(signals[:1, :, :1], front), signals], -1)
 
     return Trials.of(*map(padded, _signals(trials))) if rows > len(trials.controls.T) else trials
+
+
+def _audible(
+    response: Response, controls: Array, measured: Array, contrasts: Array
+) -> tuple[Array, float]:
+    """For each control, whether it does more than a fit finds in noise; and the rms not fitted."""
+    drive, changes = (mixed(contrasts, x) for x in (response.drive(controls), measured))
+    parts = np.array([response.only(c).effect(drive[:, [c]]) for c in range(drive.shape[1])])
+    left = changes - parts.sum(0)
+    # Slow noise, such as thermal motion, is whitened first: it would pass for an answer.
+    kept = (left[..., 1:] * left[..., :-1]).sum((0, 2)) / (np.sum(left**2, (0, 2)) + TINY)
+    answer, noise = (rms(x[..., 1:] - kept[:, None] * x[..., :-1], (-3, -1)) for x in (parts, left))
+    samples = changes[:, 0].size
+    ratio = samples / (2 * fitting.order(len(parts), samples)) * (answer / (noise + TINY)) ** 2
+    return np.asarray((ratio > SIGNIFICANT).any(1)), float(rms(left, None))

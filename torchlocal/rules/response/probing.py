@@ -2,13 +2,18 @@
 
 import numpy as np
 
-from torchlocal.rules.response import fitting
-from torchlocal.rules.response.model import Response
-from torchlocal.rules.response.signals import TINY, Array, mixed, rms, signal, spectrum
+from torchlocal.rules.response.identifying import Finding
+from torchlocal.rules.response.knowledge import Goal, Knowledge, View
+from torchlocal.rules.response.signals import TINY, Array, rms, signal, spectrum
 
+PROBES = 4
+FIRST_PROBE = 0.01  # of the first error, read as a control, if nothing gives the control's size
+FIRST_SHARE = 0.02  # of the size that bounds or a first protocol give
+GROWTH = 15.0  # of a probe that is not heard
+AIM = 0.35  # the effect, in first errors, that is enough to plan the whole way from
+CLEAR = 3.0  # times what the fit leaves
 PINK = 0.3  # the share of broad-band power, beside that of the error
 ABOVE_NOISE = 2.0
-SIGNIFICANT = 4.0  # the F ratio at which an effect is not the fit's own invention
 
 
 def colour(errors: list[Array], noise: Array, smooth: float) -> Array:
@@ -36,16 +41,32 @@ def probe(amplitude: Array, sizes: Array, rows: int, seed: int) -> Array:
     return np.asarray(signals / rms(signals)[:, None] * sizes[:, None])
 
 
-def audible(
-    response: Response, controls: Array, measured: Array, contrasts: Array
-) -> tuple[Array, float]:
-    """For each control, whether it does more than a fit finds in noise; and the rms not fitted."""
-    drive, changes = (mixed(contrasts, x) for x in (response.drive(controls), measured))
-    parts = np.array([response.only(c).effect(drive[:, [c]]) for c in range(drive.shape[1])])
-    left = changes - parts.sum(0)
-    # Slow noise, such as thermal motion, is whitened first: it would pass for an answer.
-    kept = (left[..., 1:] * left[..., :-1]).sum((0, 2)) / (np.sum(left**2, (0, 2)) + TINY)
-    answer, noise = (rms(x[..., 1:] - kept[:, None] * x[..., :-1], (-3, -1)) for x in (parts, left))
-    samples = changes[:, 0].size
-    ratio = samples / (2 * fitting.order(len(parts), samples)) * (answer / (noise + TINY)) ** 2
-    return np.asarray((ratio > SIGNIFICANT).any(1)), float(rms(left, None))
+def colour_for(view: View, goal: Goal) -> Array:
+    """`colour`, for the first error and for that of the best trial."""
+    errors = [view.target - view.trials.measured[place] for place in (0, view.best)]
+    return colour(errors, view.white, goal.smooth)
+
+
+def needs_probes(known: Knowledge, finding: Finding | None) -> bool:
+    """A step moves all controls alike, so several must be told apart by probes before it."""
+    if finding is None or known.probes >= PROBES:
+        return known.probes < PROBES
+    clear = len(finding.heard) == 1 or finding.effects.min() > CLEAR * finding.noise
+    return not (finding.heard.all() and clear)
+
+
+def next_sizes(known: Knowledge, view: View, goal: Goal, finding: Finding | None) -> Array | None:
+    """The rms of the next probe of each control; `None` if there is to be none."""
+    if view.at_the_floor or not needs_probes(known, finding):
+        return None
+    room = (goal.high - goal.low).max(-1) / 2
+    given = np.where(np.isfinite(room), room, rms(view.trials.controls[view.best]))
+    first = np.where(given > 0, FIRST_SHARE * given, FIRST_PROBE * known.scale.min())
+    if finding is None:
+        return first
+    # An answer that the fit cannot explain is still an answer, and forbids a larger probe.
+    answer = min(map(view.surprise, range(len(view.trials) - 1)), default=0.0)
+    unexplained = np.sqrt(max(answer**2 - 2 * view.noise**2, 0))
+    growth = AIM / (np.maximum(finding.effects, unexplained) + TINY)
+    grown = finding.moved * growth.clip(np.where(finding.heard, 0, 1), GROWTH)
+    return np.asarray(np.minimum(np.where(finding.moved > 0, grown, first), room / 2))

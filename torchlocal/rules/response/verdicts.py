@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchlocal.rules.response import advice, model
+from torchlocal.rules.response import advice, model, probing, stepping
 from torchlocal.rules.response.identifying import Finding
 from torchlocal.rules.response.knowledge import Goal, Knowledge, View, in_doubt
 from torchlocal.rules.response.signals import rms
@@ -40,12 +40,12 @@ def verdict(known: Knowledge, goal: Goal, interval: float) -> tuple[str, str]:
         noise = "it is noise, which differs from trial to trial and which no protocol removes"
         return ("noise", noise) if view.standing > 1e-5 else ("reached", "")
     if known.response is None or finding is None:
-        if known.probes >= advice.PROBES and finding is not None:
+        if known.probes >= probing.PROBES and finding is not None:
             return "unheard", UNHEARD.format(size=finding.moved.max())
         return "probing", "the response is not known yet"
     if in_doubt(known, view) and not known.scatter:
         return "learning", "the trials disagree, so a protocol is to be played again"
-    if known.leads and advice.needs_probes(known, finding):
+    if known.leads and probing.needs_probes(known, finding):
         return "probing", "the response is not known yet"
     return _with_a_response(known, view, goal, finding, interval)
 
@@ -56,7 +56,7 @@ def _with_a_response(
     def beyond_noise(error: float) -> float:
         return float(np.sqrt(max(error**2 - view.noise**2, 0)))
 
-    left = advice.planned(known, view, goal, finding)[1]
+    left = stepping.planned(known, view, goal, finding)[1]
     earlier = view.costs[view.trials.numbers <= known.latest - STUCK]
     gaining = not len(earlier) or view.standing < PROMISED * earlier.min()
     # The first steps are kept short, so they gain little while the protocol is still growing.
@@ -69,7 +69,7 @@ def _with_a_response(
     held = ((best <= goal.low[:, :-1] + near) | (best >= goal.high[:, :-1] - near)).any(0)
     if held.any():
         free = replace(goal, low=goal.low - np.inf, high=goal.high + np.inf)
-        if beyond_noise(advice.planned(known, view, free, finding)[1]) < 0.8 * beyond_noise(left):
+        if beyond_noise(stepping.planned(known, view, free, finding)[1]) < 0.8 * beyond_noise(left):
             return "bounds", f"the protocol is at its bounds in {held.mean():.1%} of the rows"
     obstacle = _obstacle(known, view, goal, interval)
     if obstacle or (finding.misfit < FITTED and left > PROMISED * view.standing):
@@ -98,7 +98,7 @@ def _obstacle(known: Knowledge, view: View, goal: Goal, interval: float) -> str:
         and sum(s[: 2 + int(1.2 * d)].sum() for s, d in zip(squares, delays, strict=True)) > most
     ):
         return f", because it comes before the dead time of {max(delays) * interval:.3g} is over"
-    low, high = advice.useful_range(response, view, goal)
+    low, high = stepping.useful_range(response, view, goal)
     near = 0.15 * np.ptp(controls, axis=1, keepdims=True)
     flat = (
         (controls <= low + near) & (low > goal.low),
