@@ -20,32 +20,31 @@ FLOOR = "import torch; torch.optim.SGD([torch.zeros(1, requires_grad=True)], lr=
 def main(bench: Bench) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        _prepare(folder)
+        times = bench.time({"help": partial(_command, folder, "--help")})
+        bench.note(f"torchlocal --help: {statistics.median(times['help']):.3f} s  goal < 0.3")
+        if not bench.quick:  # a process that imports torch cannot be made quick
+            _beside_the_floor(bench, folder)
 
-        def python(*arguments: str) -> None:
-            subprocess.run([sys.executable, *arguments], check=True, capture_output=True, cwd=name)
 
-        def command(line: str) -> None:
-            python("-m", "torchlocal", *line.split())
+def _beside_the_floor(bench: Bench, folder: Path) -> None:
+    def refine() -> None:
+        copytree(folder / "before", folder / "run", dirs_exist_ok=True)
+        _command(folder, "refine run measured.csv")
 
-        def refine() -> None:
-            copytree(folder / "before", folder / "run", dirs_exist_ok=True)
-            command("refine run measured.csv")
-
-        learn = "learn bead measured.csv --tau 0.2 --out bead --overwrite"
-        times = bench.time(
-            {
-                "help": partial(command, "--help"),
-                "floor": partial(python, "-c", FLOOR),
-                "learn bead": partial(command, learn),
-                "refine": refine,
-            }
-        )
-    bench.note(f"torchlocal --help: {statistics.median(times['help']):.3f} s  goal < 0.3")
-    bench.note(f"importing torch and building an SGD: {statistics.median(times['floor']):.1f} s")
+    _prepare(folder)
+    learn = partial(_command, folder, "learn bead measured.csv --tau 0.2 --out bead --overwrite")
+    floor = partial(_python, folder, "-c", FLOOR)
+    times = bench.time({"floor": floor, "learn bead": learn, "refine": refine}, repeats=5)
     for name in ("learn bead", "refine"):
-        beyond = statistics.median(np.subtract(times[name], times["floor"]))
-        bench.note(f"{name}, beyond that: {beyond:.1f} s  goal ≤ 1")
+        bench.ratio(f"{name} over importing torch and building an SGD", times[name], times["floor"])
+
+
+def _python(folder: Path, *arguments: str) -> None:
+    subprocess.run([sys.executable, *arguments], check=True, capture_output=True, cwd=folder)
+
+
+def _command(folder: Path, line: str) -> None:
+    _python(folder, "-m", "torchlocal", *line.split())
 
 
 def _prepare(folder: Path) -> None:

@@ -1,12 +1,9 @@
 """The `torchlocal` command: it parses flags, calls `torchlocal.lab`, and prints."""
 
-import atexit
-import gc
-import importlib
 import os
 from collections.abc import Sequence
 
-from torchlocal.cli import commands, console
+from torchlocal.cli import commands, console, startup
 from torchlocal.cli.parser import parse
 from torchlocal.core import progress
 from torchlocal.lab import signals
@@ -43,21 +40,5 @@ def _run(argv: Sequence[str] | None) -> None:
         console.say(f"Rank {os.environ['RANK']} leaves this run to rank 0, which alone writes.")
         return
     if argv is None:  # the process is ours
-        _load(optimizes=options["command"] not in ("status", "calibrate"))
+        startup.load()
     commands.run(options)
-
-
-def _load(optimizes: bool) -> None:
-    """Import torch and the lab, without the garbage collector's searches through them.
-
-    Those find nothing, and would cost up to a second.
-    """
-    gc.disable()
-    try:
-        importlib.import_module("torchlocal.lab.run")
-        if optimizes:
-            importlib.import_module("torch._dynamo")  # as the first optimizer would
-    finally:
-        gc.freeze()
-        gc.enable()
-        atexit.register(gc.unfreeze)  # or Triton reports its objects as leaked
