@@ -5,6 +5,7 @@ import importlib
 import inspect
 import io
 import re
+import textwrap
 from pathlib import Path
 
 import griffe
@@ -52,7 +53,10 @@ class Examples(griffe.Extension):
 
     def on_instance(self, *, obj, **_):
         if obj.docstring:
-            obj.docstring.value = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
+            text = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
+            before, start, example = text.partition("\n>>>")  # an example with no heading
+            indented = textwrap.indent(start + example, "    ")
+            obj.docstring.value = f"{before}\nExamples:{indented}" if start else text
 
 
 def _from_root(name):

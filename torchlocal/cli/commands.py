@@ -93,6 +93,8 @@ def run(options: dict[str, Any]) -> None:
 
 
 def _spans(ends: Sequence[float], unit: str) -> str:
+    if ends[0] == ends[1]:
+        return f"is {amount(ends[0], unit)} throughout"
     return f"ranges from {ends[0]:z.3g} to {amount(ends[1], unit)}"
 
 

@@ -39,6 +39,8 @@ class _Parser(argparse.ArgumentParser):
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")  # -1e-7 is not a flag
 
     def error(self, message: str) -> NoReturn:
+        if message.endswith("required: command"):
+            message = "a command is required, such as 'torchlocal demo'"
         raise ValueError(f"{message}; see '{self.prog} --help'.")
 
 

@@ -88,7 +88,7 @@ def _existing(folder: Folder, request: Request) -> Record | None:
 
 def _refusal(path: Path, old: Record, same: bool, resume: bool) -> str:
     if same:
-        state, remedy = "this run, finished", "--resume to go on with more --trials, "
+        state, remedy = "a finished run of this target", "--resume to go on with more --trials, "
     elif old.measurements:
         state, remedy = "a run with measurements, which only 'refine' continues", ""
     else:

@@ -66,9 +66,7 @@ def what_next(run: Record) -> str:
     """What the user should do now, and why. Files are named within the run's folder."""
     file = run.task.protocol_file
     if not run.measurements:
-        why = (
-            "" if run.task.has_model else " It holds the controls at rest, to see what that gives."
-        )
+        why = "" if run.task.has_model else " This first trial shows what happens at rest."
         return f"Play {file}, and give the recording to 'torchlocal refine'.{why}"
     last = run.measurements[-1]
     if last.probe:

@@ -69,8 +69,8 @@ class ApparatusTask(Traces):
         if self.settings["bounds"]:
             return []
         return [
-            "With no --bounds, the probes are sized as if a control had the unit of the target. "
-            "If it has another, give --bounds to 'refine'."
+            "With no --bounds, the first test signals are sized as if a control had the unit of "
+            "the target. If it has another, such as volts, give its --bounds to 'refine'."
         ]
 
     def draw(
