@@ -58,6 +58,7 @@ def _doubt(errors: Array, noise: float, finding: Finding) -> float:
 def useful_range(response: Response, view: View, goal: Goal) -> tuple[Array, Array]:
     """The bounds, drawn in to where more of a control has been seen to do no more."""
     low, high = response.saturation()
+    low, high = -_tested(-low, -view.trials.controls), _tested(high, view.trials.controls)
     start, alike = view.trials.controls[0], view.costs < INDIFFERENT * view.costs.min()
     if view.costs.min() < (1 - AIM) * view.costs[0] and not view.at_the_floor:
         peaks = abs(view.trials.controls[alike] - start).max(-1, keepdims=True)
@@ -65,6 +66,13 @@ def useful_range(response: Response, view: View, goal: Goal) -> tuple[Array, Arr
         room = np.where((peaks.max(0) > 1.5 * least) & (least > 0), 1.2 * least, np.inf)
         low, high = np.maximum(low, start - room), np.minimum(high, start + room)
     return low.clip(goal.low, goal.high), high.clip(goal.low, goal.high)
+
+
+def _tested(limit: Array, controls: Array) -> Array:
+    """The upper `limit` of a curve if the trials have gone well past it; else a step further."""
+    span = np.ptp(controls, axis=(0, 2))[:, None]
+    past = (controls > limit + 0.05 * span).mean(-1).max(0)[:, None]
+    return np.where(past > 0.05, limit, np.maximum(limit, controls.max((0, 2))[:, None]) + span / 4)
 
 
 def growth(finding: Finding) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchlocal.rules.response import advice, model, probing, stepping
 from torchlocal.rules.response.identifying import Finding
-from torchlocal.rules.response.knowledge import Goal, Knowledge, View, in_doubt
+from torchlocal.rules.response.knowledge import AT_THE_FLOOR, Goal, Knowledge, View, in_doubt
 from torchlocal.rules.response.signals import rms
 
 REACHED = 1e-3  # of the first rms error
@@ -36,6 +36,11 @@ def verdict(known: Knowledge, goal: Goal, interval: float) -> tuple[str, str]:
     view.noise = view.wander()
     if view.standing < REACHED and not view.at_the_floor:
         return "reached", ""
+    settled = (
+        np.sum(view.costs < AT_THE_FLOOR * view.noise) > 1 or view.standing < 1.05 * view.noise
+    )
+    if view.at_the_floor and not settled and view.standing > REACHED:
+        return "learning", "most of it is noise, and one more trial should remove the rest"
     if view.at_the_floor:
         noise = "it is noise, which differs from trial to trial and which no protocol removes"
         return ("noise", noise) if view.standing > 1e-5 else ("reached", "")
@@ -58,7 +63,7 @@ def _with_a_response(
 
     left = stepping.planned(known, view, goal, finding)[1]
     earlier = view.costs[view.trials.numbers <= known.latest - STUCK]
-    gaining = not len(earlier) or view.standing < PROMISED * earlier.min()
+    gaining = known.latest <= known.probes + STUCK or view.standing < PROMISED * earlier.min()
     # The first steps are kept short, so they gain little while the protocol is still growing.
     reach = np.ptp(view.trials.controls, axis=-1).max(-1)
     gaining |= view.best == len(reach) - 1 and reach[-1] > 1.5 * reach[:-1].max(initial=0)
