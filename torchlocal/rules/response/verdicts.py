@@ -64,9 +64,6 @@ def _with_a_response(
     left = stepping.planned(known, view, goal, finding)[1]
     earlier = view.costs[view.trials.numbers <= known.latest - STUCK]
     gaining = known.latest <= known.probes + STUCK or view.standing < PROMISED * earlier.min()
-    # The first steps are kept short, so they gain little while the protocol is still growing.
-    reach = np.ptp(view.trials.controls, axis=-1).max(-1)
-    gaining |= view.best == len(reach) - 1 and reach[-1] > 1.5 * reach[:-1].max(initial=0)
     if left < PROMISED * view.standing and gaining:
         return "learning", "the response is still being learned, and more trials should lower it"
     best = view.trials.controls[view.best][:, :-1]
