@@ -85,7 +85,7 @@ class Demo:
             if number > run.summary["refinements"]:
                 table = _table(HEADER, TIMES, stage(run.protocol[:, 0], seed=number))
                 file = self._write(f"recordings/{_recording(number)}", table)
-                probe = run.refine(file, device=self.device).probe
+                probe = run.refine(file, draw=number == TRIALS, device=self.device).probe
             error = run.summary["apparatus"][number - 1]["rms_error"]
             say(f"Trial {number:02}: the error is {error:.3f} µm{remark}")
             remark = " (a probe, to see how the stage answers)" * probe

@@ -33,12 +33,12 @@ OUR_EVENTS = ".torchlocal"  # ends the names of our event files, and of no one e
 class Pictures:
     """What a run shows, as RGB bytes, drawn once for both the folder and TensorBoard."""
 
-    result: np.ndarray
+    result: np.ndarray | None
     frames: np.ndarray | None
 
     def log(self, monitor: Monitor, step: int, movie: str = "frames") -> None:
         """Log the picture at `step`, and the frames as the steps of the tag `movie`."""
-        if monitor.writer:
+        if monitor.writer and self.result is not None:
             monitor.writer.add_image("result", self.result, step, dataformats="HWC")
             for index, frame in enumerate(() if self.frames is None else self.frames):
                 monitor.writer.add_image(movie, frame, index, dataformats="HWC")
@@ -104,14 +104,18 @@ class Folder:
         except (OSError, ValueError, KeyError, TypeError):
             return None
 
-    def publish(self, run: Record, rule: BackingOff, saved: dict[str, Any] | None) -> Pictures:
+    def publish(
+        self, run: Record, rule: BackingOff, saved: dict[str, Any] | None, draw: bool = True
+    ) -> Pictures:
         """Write the files of `run`, and `saved` as its checkpoint if that is new.
 
         All are written under temporary names before any is renamed, so a full disk changes nothing.
         """
         if (current := self.path / run.task.protocol_file).exists():
             current.open("r+b").close()  # Windows refuses this while a spreadsheet holds the file
-        pictures = Pictures(style.pixels(picture.result(run, rule)), run.task.frames(rule))
+        pictures = Pictures(None, None)
+        if draw:
+            pictures = Pictures(style.pixels(picture.result(run, rule)), run.task.frames(rule))
         with ExitStack() as outermost, ExitStack() as staged:
             summary = json.dumps(summarize(run), indent=2, ensure_ascii=False)
             self._stage(staged, SUMMARY).write_text(f"{summary}\n", encoding="utf-8")
@@ -126,7 +130,8 @@ class Folder:
         return staged.enter_context(atomic(self.path / name))
 
     def _stage_pictures(self, staged: ExitStack, run: Record, pictures: Pictures) -> None:
-        Image.fromarray(pictures.result).save(self._stage(staged, PICTURE))
+        if pictures.result is not None:
+            Image.fromarray(pictures.result).save(self._stage(staged, PICTURE))
         if pictures.frames is not None and run.task.movie_file:
             save_gif(pictures.frames, self._stage(staged, run.task.movie_file))
 

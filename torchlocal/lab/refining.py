@@ -130,7 +130,8 @@ def _refine(
     with blamed_on(repeats.paths[0]), run.task.muted():
         problems = _update(run, rule, trial, repeats.fingerprints)
     repeats.notes += limits.notes(run, rule)
-    return problems, folder.publish(run, rule, checkpoint.snapshot(rule.system, rule, run.history))
+    saved = checkpoint.snapshot(rule.system, rule, run.history)
+    return problems, folder.publish(run, rule, saved, options["draw"])
 
 
 def _set_smoothing(rule: BackingOff, run: Record, width: float | None) -> None:

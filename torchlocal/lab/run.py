@@ -45,20 +45,23 @@ class Run:
         """The content of `summary.json`: settings, units, and the error of every trial."""
         return summarize(self._record())
 
-    def refine(self, *measured: Source, force: bool = False, **flags: Any) -> refining.Refinement:
+    def refine(
+        self, *measured: Source, force: bool = False, draw: bool = True, **flags: Any
+    ) -> refining.Refinement:
         """Learn from what the apparatus did under `protocol`, and write the next protocol.
 
         Args:
             *measured: files or arrays. Several are repeats of the one protocol, and are averaged.
                 An array has the target's shape, or a first column of times.
             force: learn from a recording that the checks would refuse.
+            draw: whether to draw the pictures anew, which takes most of the time for a small run.
             **flags: those of `torchlocal refine`, such as `origin=42` or `max_step=0.5`.
         """
         chosen = options.checked(flags, options.REFINING | options.READING)
         sources = [one for given in measured for one in _listed(given)]
         if not sources:
             raise ValueError("refine got no measurement; give one or more files or arrays.")
-        return refining.refine(self._folder, sources, chosen | {"force": force})
+        return refining.refine(self._folder, sources, chosen | {"force": force, "draw": draw})
 
     def _record(self) -> Record:
         self._folder.check()

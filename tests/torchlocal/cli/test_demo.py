@@ -7,12 +7,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.torchlocal.cli import lab
 from torchlocal.cli import demo
-from torchlocal.lab import picture
-from torchlocal.plots import style
 
 
-def test_the_demo_shows_apparatus_bead_and_defect(cli, monkeypatch):
-    monkeypatch.setattr(picture, "result", lambda *_: style.page((0.2, 0.2)))
+def test_the_demo_shows_apparatus_bead_and_defect(cli):
     said = cli("demo --out shown")
     assert cli.err == ""
     errors = [trial["rms_error"] for trial in lab.summary("shown/apparatus")["apparatus"]]

@@ -64,6 +64,15 @@ def test_a_long_trial_is_kept_thinned_and_drawn_at_its_own_times(figures, monkey
     np.testing.assert_allclose(first.get_xydata(), np.c_[lab.TIMES, seen[0]][::5])
 
 
+def test_a_trial_that_is_not_drawn_is_in_the_next_picture(figures):
+    run, _ = measured()
+    first = lab.noisy(lab.apparatus(run.protocol), 0)
+    run.refine(first, draw=False)
+    assert len(figures) == 1 and lab.summary()["refinements"] == 1
+    run.refine(lab.noisy(lab.apparatus(run.protocol), 1))
+    np.testing.assert_allclose(curves(figures[1].axes[0])["first measurement"], first)
+
+
 def test_states_keep_their_names(figures):
     names = ["open", "$\\shut$", "_bound", "lost"]
     api.learn("markov", lab.table("p.csv", lab.probabilities(), header=",".join(names)), "run")
