@@ -159,8 +159,38 @@ def test_probes_that_are_not_heard_end_in_a_message():
 
 def test_a_dead_control_is_left_where_it_started():
     outcome = learned(lambda u: LAG(u[:, :1]), LAG(WAVES), 2)
+    assert not np.any(np.array(outcome.protocols)[5:, :, 1])  # no step follows its probes
     assert outcome.left < PASS
-    assert not outcome.protocols[-1][:, 1].any()
+
+
+def test_controls_may_differ_in_their_units():
+    play = crossed([LAG, STAGE], [[1, 0.003], [0.2, 0.01]], np.eye(2))
+    outcome = learned(play, play(waves(2) * [1, 100]), 2)
+    assert outcome.left < PASS
+    assert (np.abs(outcome.protocols).max((0, 1)) < [3, 300]).all()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_sensor_that_falls_silent_gets_no_larger_probes_than_have_worked():
+    def unplugged(measured, trial):
+        return measured if trial < 6 else np.random.default_rng(trial).normal(0, 0.004, (401, 1))
+
+    outcome = learned(LAG, LAG(WAVES), trials=15, spoil=unplugged)
+    assert outcome.peak < 4
+    assert outcome.rule.verdict == "unheard"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_thermal_motion_is_not_taken_for_an_answer(seed):
+    outcome = learned(LAG, LAG(WAVES), spoil=lambda y, trial: thermal(y, 20 * seed + trial))
+    assert outcome.left < 0.15
+
+
+def test_known_recordings_are_checked_too():
+    seen = STAGE(protocol := waves(1, 500, 1)) + 0.003 * np.resize(GARBAGE, (501, 1))
+    seen[200] = 50
+    with pytest.warns(UserWarning, match="known recording is wild in row 200"):
+        assert learned(STAGE, STAGE(WAVES), trials=3, known=[(protocol, seen)]).left < PASS
 
 
 def spoiled(when, rows, values):

@@ -81,15 +81,16 @@ def _size_and_remedy(
     if fault.kind == "origin":
         digits = 2 - int(np.log10(np.ptp(task.values.numpy()) or abs(fault.size)))
         origin = flag("origin", 0.0, lambda now: round(now + fault.size, digits))
-        return task.labels.amount(abs(fault.size)), f"give {origin} to subtract that, {FORCE}"
+        remedy = f"give {origin} if the sensor's zero is off, or --force if it truly starts there"
+        return task.labels.amount(abs(fault.size)), remedy
     if fault.kind == "reversed":
         return "", f"give {flag('factor', 1.0, lambda now: -now)} to turn it round, {FORCE}"
     if fault.kind == "scaled":
         return "", f"give --factor to convert it, {FORCE}"
     if fault.kind == "exchanged":
         return "", f"name its columns in the target's order with --channels, {FORCE}"
-    if fault.kind == "copy":
-        return "", f"give what the sensors measured, {FORCE}"
+    if fault.kind in ("copy", "still"):
+        return "", f"give what the sensors measured under this protocol, {FORCE}"
     shift, unit = fault.size * one.step, one.series.time_unit
     start = f"--start {(one.began or 0) + shift:.6g}"
     delay = ", or --force if that is a true delay" if shift > 0 else f", {FORCE}"

@@ -1,6 +1,7 @@
 """The rule for an apparatus of which nothing is known."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,10 +13,11 @@ from torch import Tensor
 from torchlocal.core import checks
 from torchlocal.rules.fitted import Fitted
 from torchlocal.rules.interfaces import Driven, Traits
-from torchlocal.rules.measuring import FEW
+from torchlocal.rules.measuring import FEW, RecordingWarning
 from torchlocal.rules.model_free import ModelFreeRule
 from torchlocal.rules.response.storage import packed
 from torchlocal.rules.response.trials import REMEMBERED, Trials
+from torchlocal.rules.screening import glitches
 
 MOST_PAIRS = 4096  # of a control and a sensor; each has its own impulse response
 LONGEST_KNOWN = 4096  # rows of an earlier recording that are used, or as many as a trial has
@@ -126,7 +128,12 @@ class ResponseRule(ModelFreeRule):
                 f"shape {tuple(measured.shape)}; give a finite protocol, and as many measured "
                 "rows or one more."
             )
-        return self._controls(protocol)[..., : len(measured)], self._host(measured)
+        played, seen = self._controls(protocol)[..., : len(measured)], self._recorded(measured)
+        flat = np.zeros_like(seen[0])
+        found = [glitches(y, flat, u, flat) for u, y in zip(played, seen, strict=True)]
+        for fault in [fault for one in found for fault in one.glitches][:1]:
+            warnings.warn(f"A known recording {fault.words()}; that is a gap.", RecordingWarning, 5)
+        return played, np.array([one.measured for one in found])
 
     def _usable(self, trials: Trials) -> Trials:
         """A fit needs differences, so a lone protocol is taken to start from rest."""

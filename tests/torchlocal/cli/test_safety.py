@@ -77,6 +77,8 @@ def test_pixels_need_a_factor(cli, seen, like_a_sound_one):
 
 def test_a_copy_of_the_protocol_and_a_mostly_frozen_file_are_refused(cli, seen):
     cli.refuses(f"refine run {shutil.copy('run/protocol.csv', 'copy.csv')}", "equals the protocol")
+    stuck = lab.table("stuck.csv", TIMES, lab.noisy(1 + 0 * TIMES, 0))
+    cli.refuses(f"refine run {stuck}", "hardly moves")
     seen[100:] = seen[100]
     cli.refuses(f"refine run {lab.table('seen.csv', TIMES, seen)}", "frozen", "line 103")
 

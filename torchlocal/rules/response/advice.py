@@ -63,8 +63,11 @@ def refitted(known: Knowledge, view: View) -> tuple[Knowledge, Finding | None]:
     if known.setbacks >= 2:  # the apparatus may have changed since
         known = replace(known, earlier=None)
     finding = identified(known, view)
-    if finding is None or not finding.heard.any():
+    if finding is None:
         return known, finding
+    if not finding.heard.any():  # then an earlier fit that brought no gain had heard only noise
+        proven = view.costs.min() < PROMISING * view.costs[0] or not known.leads
+        return known if proven else replace(known, response=None, sizes=None), finding
     effects = np.maximum(finding.effects, stepping.growth(finding) ** -2)
     sizes = finding.heard * finding.moved / effects
     return replace(known, response=finding.response, sizes=sizes), finding

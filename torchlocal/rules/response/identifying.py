@@ -12,6 +12,7 @@ from torchlocal.rules.response.model import Response
 from torchlocal.rules.response.signals import TINY, Array, bridged, mixed, rms
 from torchlocal.rules.response.trials import Trials
 
+CLEAR = 3.0  # times what the fit leaves
 SIGNIFICANT = 4.0  # the F ratio at which an effect is not the fit's own invention
 ODD_MISFIT, ODD = 0.3, 10.0  # such a misfit is blamed on a trial that is so much odder than most
 
@@ -78,6 +79,10 @@ def _finding(groups: list[Trials], variances: list[Array], view: View) -> Findin
     parts = [rms(response.only(c).effect(drive[:, [c]])) for c in range(drive.shape[1])]
     # The parts of a fit can cancel, so none is believed to be more than the whole.
     effects = np.minimum(parts, rms(answers)).max((1, 2))
+    # A fit also lends a dead control a little of what the others do.
+    heard &= (
+        (effects > CLEAR * left) | (effects.max() < 2 * CLEAR * left) | (effects == effects.max())
+    )
     return Finding(response, rms(moves).max(0), effects, heard, float(misfit), left)
 
 

@@ -50,6 +50,7 @@ class Knowledge:
         drifting: whether playing a protocol twice has shown drift.
         probes, setbacks: the probes so far; the trials in a row that were worse than the best.
         fresh: whether no step has followed the last trial yet.
+        ceiling: the rms of each control that was enough before the response changed.
     """
 
     trials: Trials
@@ -66,6 +67,7 @@ class Knowledge:
     probes: int = 0
     setbacks: int = 0
     fresh: bool = True
+    ceiling: Array | None = None
 
     @property
     def latest(self) -> int:
@@ -149,7 +151,8 @@ def told(old: Knowledge, goal: Goal, controls: Array, measured: Array) -> Knowle
         return begun(goal, controls, raw, old.leads, earlier)  # the scales came from a glitch
     failed = min(view.surprise(-2), view.costs[-1]) > max(0.5 * view.costs[-2], LARGE)
     if old.drifting and old.leads and failed and not len(repeats):
-        return begun(goal, controls, raw, leads=True)  # the response itself has changed
+        anew = begun(goal, controls, raw, leads=True)  # the response itself has changed
+        return replace(anew, ceiling=rms(before.controls - before.controls[0]).max(0))
     if len(repeats):
         new = _after_a_repeat(new, view, int(repeats[-1]))
     if old.drifting:  # from now on, whatever the response does not explain is put down to drift

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchlocal.rules.response.identifying import Finding
+from torchlocal.rules.response.identifying import CLEAR, Finding
 from torchlocal.rules.response.knowledge import Goal, Knowledge, View
 from torchlocal.rules.response.signals import TINY, Array, rms, signal, spectrum
 
@@ -11,7 +11,6 @@ FIRST_PROBE = 0.01  # of the first error, read as a control, if nothing gives th
 FIRST_SHARE = 0.02  # of the size that bounds or a first protocol give
 GROWTH = 15.0  # of a probe that is not heard
 AIM = 0.35  # the effect, in first errors, that is enough to plan the whole way from
-CLEAR = 3.0  # times what the fit leaves
 PINK = 0.3  # the share of broad-band power, beside that of the error
 ABOVE_NOISE = 2.0
 
@@ -66,7 +65,11 @@ def next_sizes(known: Knowledge, view: View, goal: Goal, finding: Finding | None
         return first
     # An answer that the fit cannot explain is still an answer, and forbids a larger probe.
     answer = min(map(view.surprise, range(len(view.trials) - 1)), default=0.0)
-    unexplained = np.sqrt(max(answer**2 - 2 * view.noise**2, 0))
-    growth = AIM / (np.maximum(finding.effects, unexplained) + TINY)
+    usual = np.sqrt(2) * view.noise
+    if len(view.trials) > 2 and answer < AIM:  # what came with the smallest probe too is noise
+        usual = max(usual, float(rms(view.trials.measured[1] - view.trials.measured[0], None)))
+    unexplained = np.sqrt(max(answer**2 - usual**2, 0))
+    growth = AIM / (np.maximum(finding.effects * finding.heard, unexplained) + TINY)
     grown = finding.moved * growth.clip(np.where(finding.heard, 0, 1), GROWTH)
-    return np.asarray(np.minimum(np.where(finding.moved > 0, grown, first), room / 2))
+    most = room / 2 if known.ceiling is None else np.where(room < np.inf, room / 2, known.ceiling)
+    return np.asarray(np.minimum(np.where(finding.moved > 0, grown, first), most))

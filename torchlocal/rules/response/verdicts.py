@@ -34,6 +34,8 @@ def verdict(known: Knowledge, goal: Goal, interval: float) -> tuple[str, str]:
             "only the latest protocols still do what they did. Keep learning while you work"
         )
     view.noise = view.wander()
+    if view.at_the_floor and view.costs[-1] > 3 * max(view.standing, REACHED):
+        return "learning", "the last trial was far worse than the best, and more will show why"
     if view.standing < REACHED and not view.at_the_floor:
         return "reached", ""
     settled = (
@@ -45,7 +47,7 @@ def verdict(known: Knowledge, goal: Goal, interval: float) -> tuple[str, str]:
         noise = "it is noise, which differs from trial to trial and which no protocol removes"
         return ("noise", noise) if view.standing > 1e-5 else ("reached", "")
     if known.response is None or finding is None:
-        if known.probes >= probing.PROBES and finding is not None:
+        if known.latest >= known.probes >= probing.PROBES and finding is not None:
             return "unheard", UNHEARD.format(size=finding.moved.max())
         return "probing", "the response is not known yet"
     if in_doubt(known, view) and not known.scatter:
@@ -58,27 +60,22 @@ def verdict(known: Knowledge, goal: Goal, interval: float) -> tuple[str, str]:
 def _with_a_response(
     known: Knowledge, view: View, goal: Goal, finding: Finding, interval: float
 ) -> tuple[str, str]:
-    def beyond_noise(error: float) -> float:
-        return float(np.sqrt(max(error**2 - view.noise**2, 0)))
-
-    left = stepping.planned(known, view, goal, finding)[1]
     earlier = view.costs[view.trials.numbers <= known.latest - STUCK]
     gaining = known.latest <= known.probes + STUCK or view.standing < PROMISED * earlier.min()
-    if left < PROMISED * view.standing and gaining:
+    if gaining:
         return "learning", "the response is still being learned, and more trials should lower it"
+    left = stepping.planned(known, view, goal, finding)[1]
     best = view.trials.controls[view.best][:, :-1]
     near = 1e-3 * np.ptp(best, axis=1, keepdims=True) + 1e-6 * abs(best)
     held = ((best <= goal.low[:, :-1] + near) | (best >= goal.high[:, :-1] - near)).any(0)
     if held.any():
         free = replace(goal, low=goal.low - np.inf, high=goal.high + np.inf)
-        if beyond_noise(stepping.planned(known, view, free, finding)[1]) < 0.8 * beyond_noise(left):
+        if stepping.planned(known, view, free, finding)[1] < PROMISED * left:
             return "bounds", f"the protocol is at its bounds in {held.mean():.1%} of the rows"
     obstacle = _obstacle(known, view, goal, interval)
     if obstacle or (finding.misfit < FITTED and left > PROMISED * view.standing):
         general = "no protocol reaches that part of the target"
         return "unreachable", f"{general}{obstacle}"
-    if gaining:
-        return "learning", "the response is still being learned, and more trials should lower it"
     return "misfit", (
         "the fitted response cannot describe this apparatus well enough to go further. It may be "
         "strongly nonlinear, or change within a trial; a smaller or slower target may help"

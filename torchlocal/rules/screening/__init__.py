@@ -56,6 +56,8 @@ def screen(
     )
     found = glitches(*(one[:, ::stride] for one in given)).glitches
     found = [replace(fault, rows=_spread(fault.rows, stride, raw.shape[-1])) for fault in found]
+    if recording.before is not None and np.isinf(expected.doubt).all():
+        found = [fault for fault in found if fault.kind != "jumped"]  # a probe can cause anything
     # A step at the wrong time, or the wrong way, looks like a jump of the tracker.
     whole = judged([fault for fault in found if fault.kind != "jumped"])
     explained = whole.mix_up and whole.mix_up.kind != "origin"

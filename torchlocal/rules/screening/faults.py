@@ -17,6 +17,7 @@ MIX_UPS = {
     "origin": "lies {size} from where it should, from its first row on, as if from another origin",
     "reversed": "moves against what is expected, as if its axis were reversed",
     "scaled": "moves {size} times as far as expected, as if it were in another unit",
+    "still": "hardly moves, as if the control had been off or this were another column",
     "exchanged": "moves as another sensor should, as if two axes were exchanged",
     "early": "lags by {size}, as if the recording had started before the protocol",
     "late": "leads by {size}, as if the recording had started after the protocol",

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchlocal.rules.response.signals import TINY, Array, padded, rms
+from torchlocal.rules.response.signals import TINY, Array, padded, rms, roughness
 from torchlocal.rules.screening.faults import Fault
 
 EXPLAINS = 0.5  # a mix-up must cut the rms surprise to this share
@@ -82,7 +82,11 @@ def _rearranged(
         sound = -int(lag) - 2, int(LONGEST_DEAD_TIME * rows + lag)
     shift, gain, plain, sure = _likeness(line, own, sound)
     unexplained = plain if gain > 0 else float(np.std(line))
-    if gain > LARGEST_GAIN and sure and plain < ALIKE * np.std(line):
+    if np.std(line) < np.std(own) / LARGEST_GAIN:
+        yield -2, Fault("still", sensor)
+    # Another unit scales the noise too, which a nonlinear response does not.
+    noisier = roughness(line) >= 3 * roughness(own)
+    if gain > LARGEST_GAIN and sure and noisier and plain < ALIKE * np.std(line):
         yield 0, Fault("scaled", sensor, size=gain)
     matches = spare > 2 and abs(shift * block - spare) < 0.3 * spare + lag * block / 2
     if matches and shift > lag and plain < 0.8 * _likeness(line, own, (0, 0))[2]:
