@@ -1,10 +1,12 @@
 import pytest
 import torch
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)  # the suite runs one process on each core
+threadpool_limits(1, "blas")
 
 
 def pytest_addoption(parser):

@@ -47,6 +47,12 @@ def test_a_plant_is_learned_in_ten_trials_with_a_modest_control(play, controls):
     assert outcome.peak < 3
 
 
+@pytest.mark.parametrize("play", [STAGE, HEATER])
+def test_probes_leave_no_jitter_in_the_protocol(play):
+    best = learned(play, play(WAVES), bounds=(-5, 5)).rule.best_protocol().numpy()
+    assert np.diff(best - WAVES, axis=0)[:350].std() < 0.01
+
+
 def test_the_rule_follows_from_the_shapes():
     def rule(controls, sensors):
         return type(optimizer_for(BlackBox(9, 1, (controls,), (sensors,)), np.ones((10, sensors))))

@@ -28,7 +28,7 @@ def report(
     elif history.loss[-1] > history.loss[0] and not on_best:
         trend = ": the loss has grown. Lower lr, or use optimizer_for."
     elif _still_falling(history.loss, on_best):
-        trend = ", and still falling."
+        trend = "." if cause else ", and still falling."  # the rule knows better
     else:
         trend, cause = f", and no longer falling.{kept}", cause or _what_is_left(rule)
     return f"{outcome}{trend} {cause}".rstrip()

@@ -10,6 +10,7 @@ from torchlocal.rules.response import trials as remembered
 from torchlocal.rules.response.knowledge import Knowledge, View
 from torchlocal.rules.response.model import Response
 from torchlocal.rules.response.signals import TINY, Array, bridged, mixed, rms
+from torchlocal.rules.response.threads import one_thread
 from torchlocal.rules.response.trials import Trials
 
 CLEAR = 3.0  # times what the fit leaves
@@ -40,6 +41,7 @@ class Finding:
     ignored: int | None = None
 
 
+@one_thread()
 def identified(known: Knowledge, view: View) -> Finding | None:
     """The fit to all trials; `None` if they all had the same protocol."""
     groups, rows = [view.trials], view.target.shape[-1]

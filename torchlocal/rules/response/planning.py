@@ -7,6 +7,7 @@ import scipy
 
 from torchlocal.rules.response.model import Response
 from torchlocal.rules.response.signals import TINY, Array, padded, rms, signal, spectrum
+from torchlocal.rules.response.threads import one_thread
 
 DAMPING = 3.0  # times the error that the step cannot be trusted to remove
 ITERATIONS, BOUNDED_ITERATIONS = 60, 150
@@ -36,6 +37,7 @@ class Problem:
         return float(rms(self.error - self.response.effect(change), None))
 
 
+@one_thread()
 def step(problem: Problem, doubt: float, limits: tuple[Array, Array] | None = None) -> Array:
     """The change to make, between `limits`, if an rms error of `doubt` is beyond the response.
 

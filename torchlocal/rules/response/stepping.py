@@ -1,6 +1,7 @@
 """From what is known to the next protocol, which goes only so far as the fit can be trusted."""
 
 import numpy as np
+import scipy
 
 from torchlocal.rules.response import planning
 from torchlocal.rules.response.identifying import Finding
@@ -13,6 +14,7 @@ from torchlocal.rules.response.trials import blend
 HEARD_GROWTH, CLEAN_GROWTH = 35.0, 100.0  # of a change that has done less than AIM; without noise
 LATER_GROWTH = 3.0  # of the range of a control that has done more
 OVERSHOOT = 2.0  # times the error; the most that a step may do according to the fit before
+UNNOTICED = 0.4  # of the noise, or of 1% of the first error if that is less
 INDIFFERENT = 1.1  # errors within this factor are alike
 WILD = 3.0  # times the first error; such a trial is not blended with the others
 
@@ -26,7 +28,22 @@ def stepped(
     share = min(_reach(known, view, finding, best, change), 0.5 ** max(known.setbacks - 1, 0))
     if before:  # one odd trial can make a fit believe in a far weaker apparatus
         share = min(share, OVERSHOOT * max(view.standing, AIM) / _effect(before, best, change))
-    return np.asarray((best + share * change).clip(goal.low, goal.high))
+    return _calmed((best + share * change).clip(goal.low, goal.high), known, view, goal)
+
+
+def _calmed(protocol: Array, known: Knowledge, view: View, goal: Goal) -> Array:
+    """`protocol` without the jitter that probes leave: the sensors miss it, but it wears motors."""
+    assert known.response is not None
+    start, calm = view.trials.controls[0], protocol
+    unnoticed = UNNOTICED * min(float(rms(view.white)), 0.01)
+    cosines, rows = scipy.fft.dct(protocol - start), protocol.shape[-1]
+    for cutoff in rows / 1.5 ** np.arange(1, 9):
+        slow = scipy.fft.idct(cosines / (1 + (np.arange(rows) / cutoff) ** 8))
+        slow = (start + slow).clip(goal.low, goal.high)
+        if _effect(known.response, protocol, slow - protocol) > unnoticed:
+            break
+        calm = slow
+    return calm
 
 
 def planned(known: Knowledge, view: View, goal: Goal, finding: Finding) -> tuple[Array, float]:
