@@ -35,7 +35,8 @@ def _calmed(protocol: Array, known: Knowledge, view: View, goal: Goal) -> Array:
     """`protocol` without the jitter that probes leave: the sensors miss it, but it wears motors."""
     assert known.response is not None
     start, calm = view.trials.controls[0], protocol
-    unnoticed = UNNOTICED * min(float(rms(view.white)), 0.01)
+    # Many trials average the noise away, and then less goes unnoticed.
+    unnoticed = UNNOTICED * min(float(rms(view.white)), 0.01) * min(1, 10 / (known.latest + 1))
     cosines, rows = scipy.fft.dct(protocol - start), protocol.shape[-1]
     for cutoff in rows / 1.5 ** np.arange(1, 9):
         slow = scipy.fft.idct(cosines / (1 + (np.arange(rows) / cutoff) ** 8))
