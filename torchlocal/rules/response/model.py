@@ -7,7 +7,7 @@ import numpy as np
 
 from torchlocal.rules.response.signals import TINY, Array, padded, signal, slewed, spectrum
 
-ONSET = 0.02  # of the peak of the impulse response; its rise through this ends the dead time
+ONSET = 0.02  # of the impulse response in its main rise; its rise through this ends the dead time
 HOPE = 1.05  # a rate limit is overstepped by this factor, or it could never be found too low
 FLAT = 0.05  # of the steepest slope of a curve
 RESONANT = 1.3  # a peak of the gain counts once it stands this far above the dip before it
@@ -107,10 +107,10 @@ class Response:
 
 def dead_time(impulse: Array) -> int:
     """The rows that pass, beyond the usual one, before one impulse response gets under way."""
-    size = np.abs(impulse)
-    rise = int(np.argmax(size >= 0.5 * size.max()))
+    step = impulse.cumsum()
+    rise = int(np.argmax(abs(step) >= 0.15 * abs(step).max()))
     # Back from the main rise: a fit wiggles a little within the dead time.
-    quiet = np.flatnonzero(np.sign(impulse[rise]) * impulse[:rise] <= ONSET * size.max())
+    quiet = np.flatnonzero(np.sign(step[rise]) * impulse[:rise] <= ONSET * abs(impulse[rise]))
     return int(quiet[-1]) if len(quiet) else 0
 
 
