@@ -55,7 +55,7 @@ def test_every_folder_has_a_floor():
     assert {path.parent.name for path in ROOT.glob("torchlocal/*/__init__.py")} == set(FLOOR)
 
 
-@pytest.mark.parametrize("folder", FLOOR)
+@pytest.mark.parametrize("folder", sorted(FLOOR))
 def test_imports_run_only_downwards(folder):
     names = (name for path in sources(f"torchlocal/{folder}") for name in imported(path))
     used = {name[1] for name in names if name[0] == "torchlocal"} - {folder}
