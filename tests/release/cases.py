@@ -1,12 +1,14 @@
 """The runs behind the stored files, written as a user of the release would write them.
 
-The stored pickles name `Oven`, `play`, `watch` and `quartic` in this module, so those stay here.
+The stored pickles name `Oven` and several functions in this module, so those stay here.
 """
 
+import zlib
 from functools import partial
 
 import numpy as np
 import torch
+from scipy.signal import lfilter
 from torch import nn
 
 import systems
@@ -120,6 +122,85 @@ RUNS = {
     "langevin": (lambda: Langevin(systems.Harmonic(), 50, 12, 0.2, seed=1), contrastive),
 }
 OWN_LOOP = "box-in-own-loop"
+FIRST_RUNS = list(RUNS)
+
+SWELL = np.sin(np.linspace(0, 3, 61)) ** 2
+
+
+def lagging(protocol, gain=1.0):
+    """A lag with noise, which differs from one protocol to the next."""
+    noise = np.random.default_rng(zlib.crc32(protocol.astype("f2").tobytes())).normal(0, 2e-3, 61)
+    return gain * lfilter([0, 0.3], [1, -0.7], np.append(protocol, 0)) + noise
+
+
+def faint(protocol):
+    return lagging(protocol, 2e-3)
+
+
+def backwards(protocol):
+    return lagging(protocol, -1.5)
+
+
+def sheet(protocol):
+    return lfilter([0, 0.4], [1, -0.5], np.vstack([protocol, protocol[:1]]), 0)
+
+
+class SteppedBox(BlackBox):
+    """A lag that can be played whole or one row at a time."""
+
+    def evolve(self, protocol):
+        return torch.as_tensor(lagging(protocol.detach().numpy())).to(protocol)
+
+    def first_row(self):
+        return self.protocol.new_zeros(())
+
+    def next_row(self, state, control):
+        return 0.7 * state + 0.3 * control + 0.02
+
+
+def taught(system):
+    rule = optimizer_for(system, SWELL, bounds=(-3, 3))
+    loop(system, rule, 5)
+    return rule
+
+
+swelling = partial(optimizer_for, target=SWELL)
+RUNS |= {
+    "probing": (lambda: Apparatus(faint, BlackBox(60, 0.1)), swelling),
+    "fitted": (lambda: Apparatus(lagging, BlackBox(60, 0.1)), partial(swelling, max_step=0.3)),
+    "known": (
+        lambda: Apparatus(lagging, BlackBox(60, 0.1)),
+        partial(swelling, known=[(SWELL[1:] ** 3, lagging(SWELL[1:] ** 3))], lr=0.5),
+    ),
+    "handed-over": (lambda: Apparatus(backwards, Bead(60, 0.1, tau=0.3)), swelling),
+    "field": (
+        lambda: Apparatus(sheet, BlackBox(4, 0.1, (18,), (18,))),
+        partial(optimizer_for, target=WAVE.repeat(1, 3), lr=0.5),
+    ),
+    "live-bead": (bead, partial(chosen, bounds=(-3, 3), lr=0.5)),
+    "live-box": (lambda: SteppedBox(60, 0.1), taught),
+    "live-defect": (nematic, defect),
+}
+LATER_RUNS = [name for name in RUNS if name not in FIRST_RUNS]
+# The runs and the networks that each release stored, by the name of its frozen folder.
+STORED = {
+    "frozen": (FIRST_RUNS, ["fa", "dfa"]),
+    "frozen-0.2.0": (
+        [
+            "contrastive-adam",
+            "adaptive",
+            "adaptive-batch",
+            "defect",
+            "defect-measured",
+            *LATER_RUNS,
+        ],
+        ["dfa", "kolen-pollack"],
+    ),
+}
+
+
+def is_live(name):
+    return name.startswith("live-")
 
 
 def build(name):
@@ -128,17 +209,23 @@ def build(name):
     return system, make_rule(system)
 
 
-def trial(system):
-    if isinstance(system, BlackBox):
+def trial(system, live_rule=None):
+    if live_rule:
+        live, state = live_rule.live(), system.first_row()
+        for _ in system.protocol:
+            state = system.next_row(state, live.act(state))
+        live.finish(state)
+        return system.trajectory
+    if type(system) is BlackBox:
         return system.observe(play(system.protocol.detach().numpy()))
     return system()
 
 
-def loop(system, rule, updates):
+def loop(system, rule, updates, live=False):
     """A user's own loop. Returns the loss of each trial."""
     losses = []
     for _ in range(updates):
-        trial(system)
+        trial(system, rule if live else None)
         losses.append(float(rule.loss()))
         rule.step()
     return losses

@@ -1,6 +1,7 @@
-"""Writes `frozen/`. It is run once, with the release (b049625) checked out.
+"""Writes the frozen folder of a release. It is run once, with that release checked out.
 
-Copy this folder into a checkout of the release, and there run `python -m tests.release.generate`.
+`frozen/` is from b049625 and `frozen-0.2.0/` from 0995014. Copy this folder into a checkout of the
+release, and there run `python -m tests.release.generate`.
 Beside each stored file goes a note of what it held, and of what the release did next with it.
 """
 
@@ -11,6 +12,7 @@ import inspect
 import json
 import pickle
 import re
+import shutil
 import tarfile
 import tempfile
 from pathlib import Path
@@ -21,14 +23,29 @@ from PIL import Image
 import torchlocal
 from tests.release import cases, laboratory, surface
 from tests.release.cases import AFTER, BEFORE
-from torchlocal import checkpoint, train
+from torchlocal import checkpoint, lab, tables, train
 from torchlocal.cli import main
 
 RELEASE = Path(torchlocal.__file__).parents[1]
-FROZEN = Path(__file__).parent / "frozen"
-PARTS = "checkpoint diagnostics tables plots plots.nematic plots.style plots.panels cli"
+FROZEN = Path(__file__).parent / "frozen-0.2.0"
+PARTS = "checkpoint diagnostics lab tables plots plots.nematic plots.style plots.panels cli"
 MODULES = ["systems", "torchlocal", *(f"torchlocal.{part}" for part in PARTS.split())]
-COMMANDS = ["demo", "refine", *(f"learn {s}" for s in ("bead", "defect", "membrane", "markov"))]
+SYSTEMS = ("apparatus", "bead", "defect", "membrane", "markov")
+COMMANDS = ["demo", "refine", "status", "calibrate", *(f"learn {system}" for system in SYSTEMS)]
+# What a rule's private base classes called on each other. No page or reference showed these.
+HOOKS = [
+    "adopt",
+    "guess",
+    "learn",
+    "lesson",
+    "live_update",
+    "pilot",
+    "predict",
+    "proposal",
+    "record",
+    "store",
+    "trusting",
+]
 
 
 def exported(module):
@@ -41,11 +58,12 @@ def exported(module):
 def members(kind):
     ours = [c for c in kind.__mro__ if c.__module__.startswith(("systems", "torchlocal"))]
     names = {name for c in ours for name in vars(c) if name[0] != "_" or name == "__call__"}
+    names -= set(HOOKS) if issubclass(kind, torchlocal.TrajectoryRule) else set()
     return {name: described(getattr(kind, name)) for name in sorted(names)}
 
 
 def described(thing):
-    return surface.written(thing) if inspect.isroutine(thing) else None
+    return surface.written(thing) if inspect.isroutine(thing) and callable(thing) else None
 
 
 def write_names():
@@ -88,7 +106,7 @@ def record(history):
 
 
 def store_checkpoint(name):
-    path, (system, rule) = f"{name}.pt", cases.build(name)
+    path, (system, rule), live = f"{name}.pt", cases.build(name), cases.is_live(name)
     if name == cases.OWN_LOOP:
         history = torchlocal.History()
         for _ in range(BEFORE):
@@ -97,7 +115,7 @@ def store_checkpoint(name):
             rule.step()
         checkpoint.save(path, system, rule, history, sample="A7")
     else:
-        train(system, rule, BEFORE, checkpoint=path, extras={"sample": "A7"})
+        train(system, rule, BEFORE, checkpoint=path, extras={"sample": "A7"}, live=live)
     system, rule = cases.build(name)
     history = checkpoint.restore(checkpoint.read(path), system, rule)
     note = {"held": held(system, rule), "history": record(history)}
@@ -106,21 +124,23 @@ def store_checkpoint(name):
     else:
         system, rule = cases.build(name)
         Path("copy").write_bytes(Path(path).read_bytes())
-        losses = train(system, rule, BEFORE + AFTER, checkpoint="copy").loss
+        losses = train(system, rule, BEFORE + AFTER, checkpoint="copy", live=live).loss
         Path("copy").unlink()
     return note | {"losses": losses, "protocol": system.protocol.detach()}
 
 
 def store_pickle(name):
     """A rule with its system, between a trial and its step."""
-    system, rule = cases.build(name)
-    before = cases.loop(system, rule, BEFORE)
-    trajectory = cases.trial(system).clone()
+    (system, rule), live = cases.build(name), cases.is_live(name)
+    before = cases.loop(system, rule, BEFORE, live)
+    torch.save([system.state_dict(), rule.state_dict()], f"{name}.state")
+    said = [getattr(rule, what, None) for what in ("verdict", "probing", "noise_floor")]
+    trajectory = cases.trial(system, rule if live else None).clone()
     Path(f"{name}.pickle").write_bytes(pickle.dumps((system, rule)))
-    note = {"held": held(system, rule), "trajectory": trajectory, "before": before}
+    note = {"held": held(system, rule), "trajectory": trajectory, "before": before, "said": said}
     note["classes"] = [type(system).__name__, type(rule).__name__]
     rule.step()
-    losses = cases.loop(system, rule, AFTER)
+    losses = cases.loop(system, rule, AFTER, live)
     return note | {"losses": losses, "protocol": system.protocol.detach()}
 
 
@@ -139,9 +159,29 @@ def store_history():
     return record(history)
 
 
+def store_results():
+    """What the functions return, and a user may have pickled."""
+    system, rule = cases.build("fitted")
+    train(system, rule, BEFORE)
+    run = lab.learn("bead", "bead.csv", "scratch", tau=0.2)
+    results = {
+        "response": rule.response,
+        "series": tables.read_trace("bead.csv"),
+        "error": tables.InputError("bead.csv", "it is empty."),
+        "refinement": run.refine(laboratory.bead("scratch", "measured-1.csv"), draw=False),
+    }
+    shutil.rmtree("scratch")
+    Path("results.pickle").write_bytes(pickle.dumps(results))
+    return {
+        "answer": torch.tensor(rule.response(cases.SWELL[None])),
+        "error": results["refinement"].error,
+    }
+
+
 def store_folder(name):
     words, _, measurements = laboratory.FOLDERS[name]
-    assert main(["learn", *words.split(), "--trials", "4", "--out", name]) == 0
+    trials = [] if name.startswith("apparatus") else ["--trials", "4"]
+    assert main(["learn", *words.split(), *trials, "--out", name]) == 0
     for _ in range(measurements):
         laboratory.refine(name)
     for path in [*Path(name).glob("events.*"), *Path().glob("measured-*")]:
@@ -157,15 +197,17 @@ def anonymous(entry):
 def write_stored():
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         torch.manual_seed(0)
+        laboratory.write_targets()
+        runs, methods = cases.STORED[FROZEN.name]
         notes = {
-            "checkpoints": {name: store_checkpoint(name) for name in cases.RUNS},
-            "pickles": {name: store_pickle(name) for name in cases.RUNS},
-            "networks": {method: store_network(method) for method in ("fa", "dfa")},
+            "checkpoints": {name: store_checkpoint(name) for name in runs},
+            "pickles": {name: store_pickle(name) for name in runs},
+            "networks": {method: store_network(method) for method in methods},
             "history": store_history(),
+            "results": store_results(),
         }
         torch.save(notes, "notes.pt")
-        laboratory.write_targets()
-        for name in laboratory.FOLDERS:
+        for name in laboratory.STORED[FROZEN.name]:
             store_folder(name)
         with tarfile.open(FROZEN / "stored.tar.xz", "w:xz") as archive:
             for path in sorted(Path().iterdir()):

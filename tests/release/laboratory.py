@@ -64,7 +64,15 @@ def defect(folder, name):
     return table(name, DEFECT, np.linspace(0, 4, len(places)), places)
 
 
+def stage(folder, name):
+    """A reversed lag, with a camera that has a little noise."""
+    path = lfilter([0, -0.6], [1, -0.7], np.append(protocol(folder)[:, 1], 0))
+    noise = np.random.default_rng(summary(folder)["refinements"]).normal(0, 0.002, len(path))
+    return table(name, BEAD, TIMES, path + noise)
+
+
 def write_targets():
+    table("stage.csv", BEAD, TIMES, np.sin(TIMES) ** 2)
     table("bead.csv", BEAD, TIMES, TRACE)
     table("membrane.csv", "", HEIGHTS)
     table("markov.csv", "A,B,C,D", ODDS)
@@ -79,6 +87,13 @@ FOLDERS = {
     "membrane": ("membrane membrane.csv --dt 0.05", membrane, 1),
     "markov": ("markov markov.csv", markov, 1),
     "defect": ("defect defect.csv --scale 1 --steps 6 --grid 24 40", defect, 0),
+    "apparatus-probing": ("apparatus stage.csv --bounds -3 3", stage, 1),
+    "apparatus-fitted": ("apparatus stage.csv --bounds -3 3 --max-step 0.2", stage, 3),
+    "defect-refined": ("defect defect.csv --scale 1 --steps 6 --grid 24 40", defect, 1),
+}
+STORED = {
+    "frozen": ["bead", "bead-refined", "bead-parked", "membrane", "markov", "defect"],
+    "frozen-0.2.0": ["bead-refined", "apparatus-probing", "apparatus-fitted", "defect-refined"],
 }
 
 

@@ -17,6 +17,7 @@ def returned_classes():
     field = defect_pair((16, 24), (17.5, 8.5), (5.5, 8.5))
     return {
         "optimizer_for(BlackBox)": type(optimizer_for(BlackBox(2, 0.1), [0.0, 1.0, 2.0])),
+        "live()": type(optimizer_for(BlackBox(2, 0.1), [0.0, 1.0, 2.0]).live()),
         "find_defects()": type(find_defects(field)),
         "track_defects()": type(track_defects(field[None], find_defects(field).position[0])),
     }

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.release import laboratory
-from tests.release.laboratory import FOLDERS, protocol, summary
+from tests.release.laboratory import FOLDERS, STORED, protocol, summary
 from torchlocal.cli import main
 
 
@@ -19,22 +19,19 @@ def folder(name, stored, tmp_path, monkeypatch):
     return shutil.copytree(stored / name, Path(name))
 
 
-@pytest.mark.parametrize("name", FOLDERS)
+@pytest.mark.parametrize(
+    ("release", "name"), [(one, name) for one, names in STORED.items() for name in names]
+)
 def test_refine_keeps_the_past_and_lowers_the_error(name, folder, stored):
     shutil.rmtree(folder / "protocols")  # so that they must come from the checkpoint
     for _ in range(2):
         laboratory.refine(name)
     was, now = summary(stored / name), summary(folder)
-    for key in was.keys() - {
-        "settings",
-        "model",
-        "refinements",
-        "apparatus",
-        "best_measured_protocol",
-    }:
+    of_the_latest = {"best_measured_protocol", "protocol_range", "noise_floor", "probe", "next"}
+    for key in was.keys() - {"settings", "model", "refinements", "apparatus"} - of_the_latest:
         assert now[key] == was[key], key
     old = was["refinements"]
-    pairs = [(now[key], was[key]) for key in ("settings", "model")]
+    pairs = [(now[key], was[key]) for key in ("settings", "model") if was[key]]
     for ours, theirs in [*pairs, *zip(now["apparatus"][:old], was["apparatus"], strict=True)]:
         assert {key: ours[key] for key in theirs} == theirs
     for path in (stored / name / "protocols").iterdir():
@@ -49,6 +46,7 @@ def test_refine_keeps_the_past_and_lowers_the_error(name, folder, stored):
         np.testing.assert_allclose(protocol(folder)[:, 0], laboratory.TIMES[:-1])
 
 
+@pytest.mark.parametrize("release", STORED)
 @pytest.mark.parametrize("name", ["bead-refined"])
 def test_a_measurement_given_to_the_release_is_still_known(name, folder, stored, capsys):
     earlier = shutil.copytree(folder, Path("earlier"))
@@ -61,7 +59,7 @@ def test_a_measurement_given_to_the_release_is_still_known(name, folder, stored,
     assert np.array_equal(protocol(folder), protocol(stored / name))
 
 
-@pytest.mark.parametrize("name", ["defect"])
+@pytest.mark.parametrize(("release", "name"), [("frozen", "defect")])
 def test_learn_resumes(name, folder, stored):
     words = ["learn", *FOLDERS[name][0].split(), "--out", name]
     assert main([*words, "--resume", "--trials", "7"]) == 0

@@ -4,6 +4,7 @@ import functools
 import importlib
 import inspect
 import json
+import math
 import runpy
 from pathlib import Path
 
@@ -12,17 +13,20 @@ import torch
 
 from tests.release import surface
 
-FROZEN = Path(__file__).parent / "frozen"
-NAMES = json.loads((FROZEN / "names.json").read_text())
-FLAGS = json.loads((FROZEN / "flags.json").read_text())
-PROGRAMS = sorted((FROZEN / "programs").iterdir())
+FROZEN = sorted(Path(__file__).parent.glob("frozen*"))
+NAMES, FLAGS = (
+    {folder.name: json.loads((folder / file).read_text()) for folder in FROZEN}
+    for file in ("names.json", "flags.json")
+)
+# A program that two releases share runs once.
+PROGRAMS = {path.read_bytes(): path for one in FROZEN for path in sorted(one.glob("programs/*"))}
 
 
 class Unevaluated(dict):
     """Lets a default such as `SGD` stand for its own name."""
 
     def __missing__(self, name):
-        return type(name, (), {})
+        return math.nan if name == "nan" else type(name, (), {})
 
 
 def parsed(signature):
@@ -69,25 +73,28 @@ def test_only_optional_additions_count_as_compatible(new, suits):
     assert suits != any(breaks(parsed("(a, b=1, *, c=SGD, **more)"), parsed(new)))
 
 
-@pytest.mark.parametrize("owner", sorted({name.partition(":")[0] for name in NAMES}))
-def test_names_keep_their_parameters(owner):
+@pytest.mark.parametrize(
+    ("release", "owner"),
+    sorted({(release, name.partition(":")[0]) for release in NAMES for name in NAMES[release]}),
+)
+def test_names_keep_their_parameters(release, owner):
     root = surface.returned_classes()[owner] if "(" in owner else importlib.import_module(owner)
-    faults = []
-    for name in (name for name in NAMES if name.startswith(f"{owner}:")):
+    names, faults = NAMES[release], []
+    for name in (name for name in names if name.startswith(f"{owner}:")):
         try:
             thing = functools.reduce(getattr, name.partition(":")[2].split("."), root)
         except AttributeError:
             faults.append(f"{name} is gone")
             continue
-        if NAMES[name]:
+        if names[name]:
             now = surface.parameters(thing.__init__ if inspect.isclass(thing) else thing)
-            faults += [f"{name}: {fault}" for fault in breaks(parsed(NAMES[name]), now)]
+            faults += [f"{name}: {fault}" for fault in breaks(parsed(names[name]), now)]
     assert faults == []
 
 
-@pytest.mark.parametrize("command", FLAGS)
-def test_commands_keep_their_flags(command):
-    was, now = FLAGS[command], surface.arguments(command)
+@pytest.mark.parametrize(("release", "command"), [(one, c) for one in FLAGS for c in FLAGS[one]])
+def test_commands_keep_their_flags(release, command):
+    was, now = FLAGS[release][command], surface.arguments(command)
     for flag, (values, default) in was["flags"].items():
         assert flag in now["flags"]
         assert now["flags"][flag][0] == values, flag
@@ -96,7 +103,7 @@ def test_commands_keep_their_flags(command):
     assert {word for word in now["needed"] if word.startswith("--")} <= set(was["needed"])
 
 
-@pytest.mark.parametrize("program", PROGRAMS, ids=lambda path: path.name.partition(".")[0])
+@pytest.mark.parametrize("program", PROGRAMS.values(), ids=lambda p: f"{p.parts[-3]}-{p.name}")
 def test_the_examples_of_the_release_run(program, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     try:

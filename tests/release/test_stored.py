@@ -8,13 +8,17 @@ import torch
 
 from tests.release import cases
 from tests.release.cases import AFTER, BEFORE
-from torchlocal import History, checkpoint, train
+from torchlocal import History, checkpoint, tables, train
 
-each_run = pytest.mark.parametrize("name", cases.RUNS)
+FIRST, LATER = cases.STORED
+each_run = pytest.mark.parametrize(
+    ("release", "name"), [(one, name) for one, (runs, _) in cases.STORED.items() for name in runs]
+)
 # These must go on learning, but by any steps: a better fit of an unknown response, or a more exact
 # Fokker–Planck step, breaks no promise.
 FREE_TO_IMPROVE = {"adaptive", "box-in-apparatus", "box-in-own-loop", "own-module"}
 FREE_TO_IMPROVE |= {"morse", "double-well", "own-potential"}
+FREE_TO_IMPROVE |= {"probing", "fitted", "known", "handed-over", "live-box"}
 
 
 def assert_holds(now, then, where="held"):
@@ -32,10 +36,26 @@ def assert_holds(now, then, where="held"):
         assert now == then, where
 
 
-def assert_whole(system, rule, note):
-    state = rule.state_dict()
+def tensors(value):
+    if isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from tensors(item)
+    elif isinstance(value, torch.Tensor) and value.numel() > 2:
+        yield value.numpy().tobytes()
+
+
+def assert_whole(system, rule, note, release):
+    state, held = rule.state_dict(), note["held"]
     now = {"system": system.state_dict(), "memory": rule.memory, "state": state["state"]}
-    assert_holds(now | {"groups": state["param_groups"]}, note["held"])
+    now["groups"] = state["param_groups"]
+    if release == FIRST:
+        assert_holds(now, held)
+        return
+    # The memory may be laid out anew, but each of its arrays must still be saved, to the last bit.
+    assert set(tensors(held["memory"])) <= set(tensors(state))
+    groups = [{name: g[name] for name in g.keys() - {"rule"}} for g in held["groups"]]
+    moments = {key: value for key, value in held["state"].items() if key != "rule"}
+    assert_holds(now, {"system": held["system"], "state": moments, "groups": groups})
 
 
 def assert_history(history, note):
@@ -56,11 +76,11 @@ def assert_went_on(name, system, before, after, note):
 
 
 @each_run
-def test_a_checkpoint_opens_whole(name, stored, notes):
+def test_a_checkpoint_opens_whole(release, name, stored, notes):
     system, rule = cases.build(name)
     saved = checkpoint.read(stored / f"{name}.pt")
     history = checkpoint.restore(saved, system, rule)
-    assert_whole(system, rule, notes["checkpoints"][name])
+    assert_whole(system, rule, notes["checkpoints"][name], release)
     assert_history(history, notes["checkpoints"][name]["history"])
     assert saved["extras"]["sample"] == "A7"
 
@@ -73,30 +93,58 @@ def test_a_checkpoint_goes_on_learning(name, stored, notes, tmp_path):
         history = checkpoint.restore(checkpoint.read(path), system, rule)
         losses = history.loss + cases.loop(system, rule, AFTER)
     else:
-        losses = train(system, rule, BEFORE + AFTER, checkpoint=path).loss
+        losses = train(system, rule, BEFORE + AFTER, checkpoint=path, live=cases.is_live(name)).loss
     note = notes["checkpoints"][name]
     assert losses[:-AFTER] == note["history"]["loss"]
     assert_went_on(name, system, losses[:-AFTER], losses[-AFTER:], note)
 
 
 @each_run
-def test_a_pickled_rule_and_its_system_go_on_from_their_trial(name, stored, notes):
+def test_a_pickled_rule_and_its_system_go_on_from_their_trial(release, name, stored, notes):
     system, rule = pickle.loads((stored / f"{name}.pickle").read_bytes())
     note = notes["pickles"][name]
     assert [type(system).__name__, type(rule).__name__] == note["classes"]
-    assert_whole(system, rule, note)
+    assert_whole(system, rule, note, release)
     assert_holds(system.trajectory, note["trajectory"])
     rule.step()
-    assert_went_on(name, system, note["before"], cases.loop(system, rule, AFTER), note)
+    after = cases.loop(system, rule, AFTER, cases.is_live(name))
+    assert_went_on(name, system, note["before"], after, note)
 
 
-@each_run
+@pytest.mark.parametrize("release", [LATER])
+@pytest.mark.parametrize("name", cases.STORED[LATER][0])
+def test_a_state_dict_says_what_it_said_and_goes_on(name, stored, notes):
+    (system, rule), note = cases.build(name), notes["pickles"][name]
+    for part, state in zip((system, rule), torch.load(stored / f"{name}.state"), strict=True):
+        part.load_state_dict(state)
+    if not cases.is_live(name):  # whose verdict is on a trial, which a state dict does not hold
+        verdict, probing, floor = note["said"]
+        assert (getattr(rule, "verdict", None), getattr(rule, "probing", None)) == (
+            verdict,
+            probing,
+        )
+        assert floor is None or rule.noise_floor == pytest.approx(floor, rel=0.05)
+    after = cases.loop(system, rule, 1 + AFTER, cases.is_live(name))[1:]
+    assert_went_on(name, system, note["before"], after, note)
+
+
+@pytest.mark.parametrize("release", [LATER])
+def test_pickled_results_open(stored, notes):
+    results, note = pickle.loads((stored / "results.pickle").read_bytes()), notes["results"]
+    assert results["response"](cases.SWELL[None]) == pytest.approx(note["answer"].numpy())
+    assert results["refinement"].error == note["error"]
+    assert isinstance(results["series"], tables.Series) and results["series"].unit == "µm"
+    assert isinstance(results["error"], tables.InputError) and "empty" in str(results["error"])
+
+
+@pytest.mark.parametrize(("release", "name"), [(FIRST, name) for name in cases.FIRST_RUNS])
 def test_a_pickled_system_takes_a_new_rule(name, stored, notes):
     system, _ = pickle.loads((stored / f"{name}.pickle").read_bytes())
     losses = cases.loop(system, cases.RUNS[name][1](system), 10)
     assert min(losses[1:]) < losses[0] < notes["pickles"][name]["before"][0]
 
 
+@pytest.mark.parametrize("release", cases.STORED)
 def test_a_pickled_history_opens_and_grows(stored, notes):
     history = pickle.loads((stored / "history.pickle").read_bytes())
     assert_history(history, notes["history"])
@@ -106,8 +154,10 @@ def test_a_pickled_history_opens_and_grows(stored, notes):
 
 
 @pytest.mark.parametrize("form", ["state_dict", "pickle"])
-@pytest.mark.parametrize("method", ["fa", "dfa"])
-def test_a_network_goes_on_learning(method, form, stored, notes):
+@pytest.mark.parametrize(
+    ("release", "method"), [(one, m) for one, (_, methods) in cases.STORED.items() for m in methods]
+)
+def test_a_network_goes_on_learning(release, method, form, stored, notes):
     if form == "pickle":
         model, optimizer = pickle.loads((stored / f"{method}.pickle").read_bytes())
     else:
@@ -116,7 +166,7 @@ def test_a_network_goes_on_learning(method, form, stored, notes):
         model.load_state_dict(saved["model"])
         optimizer.load_state_dict(saved["optimizer"])
     note = notes["networks"][method]
-    assert_whole(model, optimizer, note)
+    assert_whole(model, optimizer, note, release)
     losses = cases.fit(model, optimizer, AFTER)
     assert losses == pytest.approx(note["losses"], rel=1e-4) and losses[-1] < losses[0]
     torch.testing.assert_close(model.state_dict(), note["weights"])
