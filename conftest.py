@@ -45,3 +45,18 @@ def shared_data(request):
     if not folder.is_dir():
         pytest.skip("needs the outside data in ../shared/data")
     return folder
+
+
+@pytest.fixture
+def all_is_large(monkeypatch):
+    """Send small inputs down the paths that only large ones take."""
+    for name, size in {
+        "torchlocal.training.checkpoint.LARGE": 0,
+        "torchlocal.rules.smoothing.LONG": 8,
+        "torchlocal.rules.smoothing.LONGEST_DIRECT_KERNEL": 1,
+        "torchlocal.rules.screening.mixups.MOST_ROWS": 8,
+        "torchlocal.networks.feedback.LARGEST": 4,
+        "torchlocal.networks.kernels._CACHED": 4,
+        "systems.particles.hopping.CACHED": 64,
+    }.items():
+        monkeypatch.setattr(name, size)

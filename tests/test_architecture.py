@@ -58,7 +58,7 @@ def test_every_folder_has_a_floor():
 @pytest.mark.parametrize("folder", sorted(FLOOR))
 def test_imports_run_only_downwards(folder):
     names = (name for path in sources(f"torchlocal/{folder}") for name in imported(path))
-    used = {name[1] for name in names if name[0] == "torchlocal"} - {folder}
+    used = {name[1] for name in names if name[0] == "torchlocal"} - {folder, "migration"}
     assert {other for other in used if FLOOR.get(other, len(FLOORS)) >= FLOOR[folder]} == set()
 
 

@@ -33,19 +33,8 @@ MODULES = ["systems", "torchlocal", *(f"torchlocal.{part}" for part in PARTS.spl
 SYSTEMS = ("apparatus", "bead", "defect", "membrane", "markov")
 COMMANDS = ["demo", "refine", "status", "calibrate", *(f"learn {system}" for system in SYSTEMS)]
 # What a rule's private base classes called on each other. No page or reference showed these.
-HOOKS = [
-    "adopt",
-    "guess",
-    "learn",
-    "lesson",
-    "live_update",
-    "pilot",
-    "predict",
-    "proposal",
-    "record",
-    "store",
-    "trusting",
-]
+HOOKS = {"adopt", "guess", "learn", "lesson", "live_update", "pilot", "predict", "proposal"}
+HOOKS |= {"record", "store", "trusting"}
 
 
 def exported(module):
@@ -58,7 +47,7 @@ def exported(module):
 def members(kind):
     ours = [c for c in kind.__mro__ if c.__module__.startswith(("systems", "torchlocal"))]
     names = {name for c in ours for name in vars(c) if name[0] != "_" or name == "__call__"}
-    names -= set(HOOKS) if issubclass(kind, torchlocal.TrajectoryRule) else set()
+    names -= HOOKS if issubclass(kind, torchlocal.TrajectoryRule) else set()
     return {name: described(getattr(kind, name)) for name in sorted(names)}
 
 

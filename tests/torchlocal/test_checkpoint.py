@@ -1,3 +1,4 @@
+import collections
 import random
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import torch
 
 from systems import Apparatus, Bead
 from tests.cases import all_cases
-from torchlocal import ContrastiveDelta, checkpoint, optimizer_for, train
+from torchlocal import ContrastiveDelta, FeedbackAlignment, checkpoint, optimizer_for, train
 from torchlocal.checkpoint import CheckpointError
 
 TARGET = torch.linspace(0, 1, 41)
@@ -42,6 +43,7 @@ def noisy_run(seed, interrupt_at=None):
     return system, optimizer_for(system, TARGET)
 
 
+@pytest.mark.usefixtures("all_is_large")
 @pytest.mark.parametrize("case", PHYSICAL.values(), ids=PHYSICAL)
 def test_every_rule_resumes_bit_for_bit(case, path):
     def run(trials, **options):
@@ -164,3 +166,54 @@ def fresh(path):
 def test_extras_that_would_not_load_are_refused(path):
     with pytest.raises(TypeError, match=r"extras\['dt'\] holds a float64"):
         checkpoint.save(path, *bead_run(), dt=np.float64(0.1))
+
+
+@pytest.mark.parametrize(
+    "options", [{"base": torch.optim.AdamW}, {"momentum": 0.9, "weight_decay": 0}]
+)
+@pytest.mark.parametrize("read", [checkpoint.read, torch.load])
+def test_equal_large_tensors_do_not_share_memory_after_a_load(path, options, read):
+    def network():
+        torch.manual_seed(0)
+        model = torch.nn.Sequential(torch.nn.Linear(2, 1024), torch.nn.Linear(1024, 1024))
+        return model, FeedbackAlignment(model, 1e-3, "kolen-pollack", **options)
+
+    def fit(model, optimizer):
+        for _ in range(2):
+            optimizer.zero_grad()
+            model(torch.ones(1, 2)).square().mean().backward()
+            optimizer.step()
+        return model[1].weight
+
+    fit(*(first := network()))
+    checkpoint.save(path, *first)
+    checkpoint.restore(read(path), *(second := network()))
+    assert torch.equal(fit(*second), fit(*first))
+
+
+Point = collections.namedtuple("Point", "x y")
+ODD_EXTRAS = {
+    "counts": collections.defaultdict(list, a=[1]),
+    "point": Point(1, 2.0),
+    "keys": {np.int64(3): "three", np.str_("b"): 2},
+}
+
+
+@pytest.mark.parametrize("as_it_is", [False, True], ids=["now", "as 0.2.0 wrote it"])
+def test_whatever_is_saved_loads(path, as_it_is):
+    same = torch.ones(1_100_000)
+    checkpoint.save(path, *bead_run(), one=same, other=same.clone(), **ODD_EXTRAS)
+    if as_it_is:
+        saved = torch.load(path)
+        torch.save(saved | {"extras": saved["extras"] | ODD_EXTRAS}, path)
+    extras = checkpoint.read(path)["extras"]
+    assert extras.pop("one").add_(1).mean() == 2 and extras.pop("other").mean() == 1
+    assert extras == {"counts": {"a": [1]}, "point": (1, 2.0), "keys": {3: "three", "b": 2}}
+
+
+def test_a_state_that_would_not_load_is_not_written(path):
+    bead, rule = bead_run()
+    rule.memory["own"] = Path("somewhere")
+    with pytest.raises(TypeError, match=r"holds a pathlib.*not written"):
+        checkpoint.save(path, bead, rule)
+    assert not list(path.parent.iterdir())

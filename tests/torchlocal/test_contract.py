@@ -83,7 +83,7 @@ def test_a_closure_runs_once_and_its_result_comes_back(case):
 
 @every_case
 @pytest.mark.parametrize("options", [{"momentum": 0.5}, {"base": torch.optim.Adam, "lr": 0.01}])
-def test_resuming_from_a_safe_load_is_bit_for_bit(case, options):
+def test_resuming_from_a_safe_load_is_bit_for_bit(case, options, all_is_large):
     module, optimizer = build(case, **options)
     run(case, module, optimizer, 2)
     optimizer.param_groups[0]["lr"] *= np.float64(0.5)  # as a NumPy schedule leaves it
@@ -106,6 +106,31 @@ def test_a_copy_trains_on_alone(case, clone):
     assert torch.equal(values(module), before)
     torch.set_rng_state(random)
     assert torch.equal(run(case, module, optimizer, 2), twin_result)
+
+
+@every_case
+def test_the_paths_for_large_inputs_give_the_same_steps(case, request):
+    expected = run(case, *build(case), 2)
+    request.getfixturevalue("all_is_large")
+    torch.testing.assert_close(run(case, *build(case), 2), expected, rtol=1e-3, atol=1e-4)
+
+
+@every_case
+def test_the_base_restores_its_own_settings(case):
+    module, optimizer = build(case, base=torch.optim.AdamW)
+    optimizer.load_state_dict(torch.optim.Adam(module.parameters(), weight_decay=0.1).state_dict())
+    assert optimizer.param_groups[0]["decoupled_weight_decay"] is True
+
+
+@every_case
+def test_hooks_see_the_state_as_it_is_saved(case):
+    module, optimizer = build(case, momentum=0.5)
+    run(case, module, optimizer)
+    optimizer.register_state_dict_post_hook(lambda _, saved: {"inner": saved, "note": 7})
+    twin, notes = build(case)[1], []
+    twin.register_load_state_dict_pre_hook(lambda _, s: notes.append(s["note"]) or s["inner"])
+    twin.load_state_dict(through_a_file(optimizer.state_dict()))
+    assert notes == [7] and twin.settings["momentum"] == 0.5
 
 
 @every_case

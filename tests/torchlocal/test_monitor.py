@@ -105,3 +105,11 @@ def test_a_network_logs_its_angles(tmp_path):
         angles = [scalars(tmp_path, tag)[0] for tag in tags if tag.startswith(kind)]
         assert angles
         assert max(angles) < 0.1
+
+
+def test_a_bfloat16_keeps_its_range(tmp_path):
+    with Monitor(tmp_path) as monitor:
+        for step, value in enumerate([1e5, 1e-9]):
+            monitor.scalar("own", torch.tensor(value, dtype=torch.bfloat16), step)
+    logged = [event.value for event in EventAccumulator(str(tmp_path)).Reload().Scalars("own")]
+    assert logged == pytest.approx([1e5, 1e-9], rel=0.01, abs=0)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim import SGD, Optimizer
 
-from torchlocal.core import checks
+from torchlocal.core import checks, trees
 from torchlocal.rules import saving
 
 
@@ -81,12 +81,21 @@ class Rule(Optimizer):
         checks.number("lr", param_group.get("lr", 0.0))
         super().add_param_group(param_group)
 
+    # Both work through a hook, so that the user's own hooks see the state as it is in the file.
     def state_dict(self) -> dict[str, Any]:
-        return saving.packed(super().state_dict(), self._signature(), self._memory)
+        with self.register_state_dict_post_hook(lambda _, saved: self._packed(saved), prepend=True):
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        saved = saving.unpacked(state_dict, self, self._base, self._signature())
-        super().load_state_dict(copy.deepcopy(saved))
+        with self.register_load_state_dict_pre_hook(lambda _, saved: self._unpacked(saved)):
+            super().load_state_dict(state_dict)
+
+    def _packed(self, saved: dict[str, Any]) -> dict[str, Any]:
+        return saving.packed(saved, self._signature(), self._memory)
+
+    def _unpacked(self, saved: dict[str, Any]) -> dict[str, Any]:
+        saved = saving.unpacked(saved, self, self._base, self._signature())
+        return dict(trees.mapped(copy.deepcopy, saved))  # one by one, so that none share memory
 
     def _signature(self) -> dict[str, Any]:
         """What must agree before a saved state may be loaded; torch itself checks no shapes."""
@@ -106,6 +115,8 @@ class Rule(Optimizer):
         # `load_state_dict` brings the memory in `state`, where it is not cast. So do old pickles.
         loaded: Any = self.state
         self._memory = loaded.pop(saving.RULE, getattr(self, "_memory", {}))
+        if "_base" not in state:  # a load, after which AdamW, for one, restores its own settings
+            self._base.__setstate__(state)
 
 
 def _rate(lr: Any) -> float | Tensor:

@@ -8,9 +8,10 @@ rule's signature and memory travel in the first group as one tuple, which it sto
 from collections import OrderedDict
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 from torch.optim import Optimizer
+
+from torchlocal.core import trees
 
 RULE = "rule"
 Saved = dict[str, Any]
@@ -35,7 +36,7 @@ def packed(saved: Saved, signature: Saved, memory: Saved) -> Saved:
     """torch's `state_dict`, with what the rule adds to it."""
     state = _State({key: dict(value) for key, value in saved["state"].items()})
     state.memory = dict(memory)
-    groups = _plain(saved["param_groups"])
+    groups = trees.plain(saved["param_groups"])
     groups[0][RULE] = signature, state.memory
     return saved | {"state": state, "param_groups": groups, "made_by": signature}
 
@@ -90,12 +91,3 @@ def _mismatch(theirs: str, ours: Any) -> ValueError:
         f"This state was saved with {theirs}, but this optimizer has {ours}; build the optimizer "
         "as it was built then."
     )
-
-
-def _plain(value: Any) -> Any:
-    """`value` without NumPy scalars, which `torch.load` refuses and schedulers can introduce."""
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return type(value)(map(_plain, value))
-    return value.item() if isinstance(value, np.generic) else value

@@ -6,7 +6,6 @@ import pickle
 import random
 import zipfile
 import zlib
-from collections import OrderedDict
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,8 @@ import torch
 from torch import nn
 from torch.optim import Optimizer
 
-from torchlocal.core import ranks
+from torchlocal import migration
+from torchlocal.core import ranks, trees
 from torchlocal.core.files import StrPath, atomic
 from torchlocal.core.history import History
 from torchlocal.rules.interfaces import Driven
@@ -40,8 +40,7 @@ def save(
     **extras: Any,
 ) -> None:
     """Store all that a run needs to go on bit for bit. `extras` are tensors and plain values."""
-    check_plain(extras, "extras")
-    write(path, snapshot(system, optimizer, history, extras=extras))
+    write(path, snapshot(system, optimizer, history, extras=as_plain(extras)))
 
 
 def snapshot(
@@ -88,28 +87,37 @@ def write(path: StrPath, content: dict[str, Any]) -> None:
         return
     with atomic(path) as partial, partial.open("wb") as file:
         try:
-            torch.save(_shared(content, []), file)
+            torch.save(_shared(content), file)
         except RuntimeError as error:
             # torch hides the OSError of a full disk behind a message about zip offsets.
             cause = error.__context__
             number = cause.errno if isinstance(cause, OSError) else errno.EIO
             reason = f"{cause or error}; the last checkpoint is intact, so free some space"
             raise OSError(number, reason, str(path)) from error
+        file.flush()
+        for kind in torch.serialization.get_unsafe_globals_in_checkpoint(partial):
+            raise TypeError(
+                f"The state of the system or the optimizer holds a {kind}, which a safe load would "
+                f"refuse, so {path} was not written; keep tensors and plain values there."
+            )
 
 
-def _shared(value: Any, seen: list[torch.Tensor]) -> Any:
-    """`value` with one tensor for all large ones that are equal, which is then stored once."""
-    if type(value) is dict or type(value) is OrderedDict:
-        value = copy.copy(value)  # a module's state has attributes too
-        value.update({key: _shared(item, seen) for key, item in value.items()})
-    elif type(value) in (list, tuple):
-        return type(value)(_shared(item, seen) for item in value)
-    elif type(value) is torch.Tensor and value.numel() > LARGE and value.is_cpu:
-        for other in seen:
-            if other.dtype == value.dtype and torch.equal(other, value):
-                return other
-        seen.append(value)
-    return value
+def _shared(content: dict[str, Any]) -> Any:
+    """`content` with one tensor for all large ones that are equal, which is then stored once."""
+    seen: list[torch.Tensor] = []
+
+    def first_like(leaf: Any) -> Any:
+        large = type(leaf) is torch.Tensor and leaf.numel() > LARGE
+        if large and leaf.is_cpu and leaf.layout == torch.strided:
+            for other in seen:
+                if (other.dtype, other.stride()) == (leaf.dtype, leaf.stride()) and other.equal(
+                    leaf
+                ):
+                    return other
+            seen.append(leaf)
+        return leaf
+
+    return trees.mapped(first_like, content)
 
 
 def read(path: StrPath) -> dict[str, Any]:
@@ -124,7 +132,7 @@ def read(path: StrPath) -> dict[str, Any]:
         )
     if saved.get("format") != FORMAT or not saved.keys() >= PARTS:
         raise _damaged(path, "parts of it are missing")
-    return saved
+    return dict(trees.unshared(saved))
 
 
 def restore(saved: dict[str, Any], system: Stateful, optimizer: Optimizer) -> History:
@@ -164,7 +172,8 @@ def _load(path: StrPath) -> Any:
             raise _foreign(path)
         file.seek(0)
         try:
-            return torch.load(file, map_location="cpu", weights_only=True)
+            with migration.lenient_load(file):
+                return torch.load(file, map_location="cpu", weights_only=True)
         except pickle.UnpicklingError:
             raise _foreign(path) from None
         except (RuntimeError, ValueError, EOFError):
@@ -209,13 +218,20 @@ def _close(theirs: torch.Tensor, ours: torch.Tensor) -> bool:
     return bool((theirs - ours).abs().max() <= 1e-5 * ours.abs().max())
 
 
-def check_plain(value: Any, name: str) -> None:
+def as_plain(extras: dict[str, Any]) -> Any:
+    """`extras` as a safe load gives them back: a named tuple becomes a tuple, for instance."""
+    _check_plain(extras, "extras")
+    return trees.plain(extras)
+
+
+def _check_plain(value: Any, name: str) -> None:
     if isinstance(value, dict):
         for key, item in value.items():
-            check_plain(item, f"{name}[{key!r}]")
+            _check_plain(trees.plain(key), f"A key of {name}")
+            _check_plain(item, f"{name}[{key!r}]")
     elif isinstance(value, list | tuple):
         for item in value:
-            check_plain(item, name)
+            _check_plain(item, name)
     elif type(value) not in (bool, int, float, str, type(None), torch.Tensor, nn.Parameter):
         raise TypeError(
             f"{name} holds a {type(value).__name__}, which a safe load would refuse; give "

@@ -106,7 +106,7 @@ class _Run:
         path: StrPath | None,
         extras: dict[str, Any],
     ) -> None:
-        checkpoints.check_plain(extras, "extras")
+        extras = checkpoints.as_plain(extras)
         self.system, self.optimizer, self.path, self.extras = system, optimizer, path, extras
         self.play, self.history = play, History()
         self.failure: str | None = None

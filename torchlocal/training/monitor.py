@@ -101,8 +101,8 @@ class Monitor:
 
     def scalar(self, tag: str, value: float | Tensor, step: int) -> None:
         """Log a number of your own, such as the loss of a network."""
-        if self.writer:
-            self.writer.add_scalar(tag, value, step)
+        if self.writer:  # which would take a bfloat16 through float16, and lose its range
+            self.writer.add_scalar(tag, value.item() if isinstance(value, Tensor) else value, step)
 
     def figure(self, tag: str, figure: Figure, step: int) -> None:
         """Log a matplotlib figure."""
