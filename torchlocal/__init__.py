@@ -2,5 +2,7 @@
 
 import lazy_loader
 
+from torchlocal import migration  # noqa: F401  which lets old pickles find moved classes
+
 # Names load on first use, so that `torchlocal --help` need not wait for torch.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

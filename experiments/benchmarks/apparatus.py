@@ -27,7 +27,7 @@ from experiments._plants import (
 from experiments.benchmarks.harness import Bench
 from systems import BlackBox
 from torchlocal import TrajectoryRule, optimizer_for
-from torchlocal.rules.model_free import ModelFreeRule
+from torchlocal.rules.adaptive import ModelFreeRule
 
 FIRST_SEED = 5000  # the rule was developed on other plants
 LAG, STAGE = modes(-5), modes(ring(3, 10))

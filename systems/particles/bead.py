@@ -91,9 +91,11 @@ class Bead(Trapped):
         before = movable(errors)
         return before + (errors[1:] - before) / self._relaxed
 
-    def jolt(self, miss: Tensor) -> Tensor:
+    def inverse_step_gain(self, miss: Tensor) -> Tensor:
         """The part of row 0 of `invert_response` that makes up for a start that is `miss` short."""
         return miss / self._relaxed - miss
+
+    jolt = inverse_step_gain
 
     def energy_change(self, states: Tensor, old: Tensor, new: Tensor) -> Tensor:
         change = (new - old) * (0.5 * (new + old) - states)

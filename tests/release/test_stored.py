@@ -9,6 +9,7 @@ import torch
 from tests.release import cases
 from tests.release.cases import AFTER, BEFORE
 from torchlocal import History, checkpoint, tables, train
+from torchlocal.rules.composed import ComposedRule
 
 FIRST, LATER = cases.STORED
 each_run = pytest.mark.parametrize(
@@ -36,26 +37,32 @@ def assert_holds(now, then, where="held"):
         assert now == then, where
 
 
-def tensors(value):
-    if isinstance(value, dict | list | tuple):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from tensors(item)
-    elif isinstance(value, torch.Tensor) and value.numel() > 2:
-        yield value.numpy().tobytes()
+def values(tree):
+    """The numbers of each tensor in `tree`, whatever its dtype."""
+    if isinstance(tree, dict | list | tuple):
+        for item in tree.values() if isinstance(tree, dict) else tree:
+            yield from values(item)
+    elif isinstance(tree, torch.Tensor):
+        yield tree.double().numpy().tobytes()
 
 
-def assert_whole(system, rule, note, release):
+def assert_whole(system, rule, note):
     state, held = rule.state_dict(), note["held"]
-    now = {"system": system.state_dict(), "memory": rule.memory, "state": state["state"]}
-    now["groups"] = state["param_groups"]
-    if release == FIRST:
-        assert_holds(now, held)
-        return
-    # The memory may be laid out anew, but each of its arrays must still be saved, to the last bit.
-    assert set(tensors(held["memory"])) <= set(tensors(state))
+    now = {"system": system.state_dict(), "state": state["state"], "groups": state["param_groups"]}
     groups = [{name: g[name] for name in g.keys() - {"rule"}} for g in held["groups"]]
     moments = {key: value for key, value in held["state"].items() if key != "rule"}
     assert_holds(now, {"system": held["system"], "state": moments, "groups": groups})
+    if not isinstance(rule, ComposedRule):
+        assert_holds(rule.memory, held["memory"])
+        return
+    # The memory is laid out anew, but each of its tensors must still be saved, to the last bit.
+    saved, descends = (
+        set(values(state)),
+        "anchor" in held["memory"] and "direction" in held["memory"],
+    )
+    derived = {"accepted", "best", "weights"} | (set() if descends else {"merit", "gain"})
+    for name in held["memory"].keys() - derived:
+        assert set(values(held["memory"][name])) <= saved, name
 
 
 def assert_history(history, note):
@@ -76,11 +83,11 @@ def assert_went_on(name, system, before, after, note):
 
 
 @each_run
-def test_a_checkpoint_opens_whole(release, name, stored, notes):
+def test_a_checkpoint_opens_whole(name, stored, notes):
     system, rule = cases.build(name)
     saved = checkpoint.read(stored / f"{name}.pt")
     history = checkpoint.restore(saved, system, rule)
-    assert_whole(system, rule, notes["checkpoints"][name], release)
+    assert_whole(system, rule, notes["checkpoints"][name])
     assert_history(history, notes["checkpoints"][name]["history"])
     assert saved["extras"]["sample"] == "A7"
 
@@ -100,11 +107,11 @@ def test_a_checkpoint_goes_on_learning(name, stored, notes, tmp_path):
 
 
 @each_run
-def test_a_pickled_rule_and_its_system_go_on_from_their_trial(release, name, stored, notes):
+def test_a_pickled_rule_and_its_system_go_on_from_their_trial(name, stored, notes):
     system, rule = pickle.loads((stored / f"{name}.pickle").read_bytes())
     note = notes["pickles"][name]
     assert [type(system).__name__, type(rule).__name__] == note["classes"]
-    assert_whole(system, rule, note, release)
+    assert_whole(system, rule, note)
     assert_holds(system.trajectory, note["trajectory"])
     rule.step()
     after = cases.loop(system, rule, AFTER, cases.is_live(name))
@@ -117,12 +124,9 @@ def test_a_state_dict_says_what_it_said_and_goes_on(name, stored, notes):
     (system, rule), note = cases.build(name), notes["pickles"][name]
     for part, state in zip((system, rule), torch.load(stored / f"{name}.state"), strict=True):
         part.load_state_dict(state)
-    if not cases.is_live(name):  # whose verdict is on a trial, which a state dict does not hold
-        verdict, probing, floor = note["said"]
-        assert (getattr(rule, "verdict", None), getattr(rule, "probing", None)) == (
-            verdict,
-            probing,
-        )
+    verdict, probing, floor = note["said"]
+    if verdict is not None and not cases.is_live(name):  # whose trial is not in a state dict
+        assert (rule.verdict, rule.probing) == (verdict, probing)
         assert floor is None or rule.noise_floor == pytest.approx(floor, rel=0.05)
     after = cases.loop(system, rule, 1 + AFTER, cases.is_live(name))[1:]
     assert_went_on(name, system, note["before"], after, note)
@@ -157,7 +161,7 @@ def test_a_pickled_history_opens_and_grows(stored, notes):
 @pytest.mark.parametrize(
     ("release", "method"), [(one, m) for one, (_, methods) in cases.STORED.items() for m in methods]
 )
-def test_a_network_goes_on_learning(release, method, form, stored, notes):
+def test_a_network_goes_on_learning(method, form, stored, notes):
     if form == "pickle":
         model, optimizer = pickle.loads((stored / f"{method}.pickle").read_bytes())
     else:
@@ -166,7 +170,7 @@ def test_a_network_goes_on_learning(release, method, form, stored, notes):
         model.load_state_dict(saved["model"])
         optimizer.load_state_dict(saved["optimizer"])
     note = notes["networks"][method]
-    assert_whole(model, optimizer, note, release)
+    assert_whole(model, optimizer, note)
     losses = cases.fit(model, optimizer, AFTER)
     assert losses == pytest.approx(note["losses"], rel=1e-4) and losses[-1] < losses[0]
     torch.testing.assert_close(model.state_dict(), note["weights"])

@@ -17,7 +17,7 @@ from experiments._plants import (
 )
 from systems import Apparatus, Bead, BlackBox
 from torchlocal import ResponseRule, checkpoint, optimizer_for, plots, train
-from torchlocal.rules.model_free import ModelFreeRule
+from torchlocal.rules.adaptive import ModelFreeRule
 
 LAG, STAGE, HEATER = modes(-5), modes(ring(4, 15)), modes(-2, -12, delay=25)
 WAVES = waves()
@@ -317,7 +317,9 @@ def test_memory_stops_growing_and_a_run_resumes_bit_for_bit(tmp_path):
         return BlackBox(100, DT, (1,), (1,))
 
     def size(saved):
-        return saved["optimizer"]["state"]["rule"]["knowledge"][0]["trials"]["measured"].numel()
+        return saved["optimizer"]["param_groups"][0]["rule"][1]["learner"]["members"][0]["trials"][
+            "measured"
+        ]["values"].numel()
 
     (whole,), (_, middle, last) = run(18), run(1, 14, 18)
     assert torch.equal(whole["system"]["model.protocol"], last["system"]["model.protocol"])

@@ -14,8 +14,8 @@ from torchlocal.lab.relaxation import Relaxation, relaxation
 from torchlocal.lab.tasks import BeadTask
 from torchlocal.lab.times import in_unit
 from torchlocal.plots import panels, style
-from torchlocal.rules.response.signals import Array, bridged
 from torchlocal.rules.screening import glitches
+from torchlocal.rules.signals import Array, interpolated
 from torchlocal.tables import InputError, Series, unit_factor
 
 FEWEST_ROWS = 100
@@ -110,7 +110,7 @@ def _mended(values: Array, source: str, notes: list[str]) -> Array:
     for fault in wild:
         values[fault.rows] = np.nan
     notes += [f"Left out wild values in {len(wild)} of its places."] * bool(wild)
-    return bridged(values)
+    return interpolated(values)
 
 
 def _doubts(fit: Relaxation, series: Series) -> list[str]:

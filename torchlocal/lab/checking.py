@@ -10,12 +10,12 @@ from torchlocal.core.text import amount
 from torchlocal.lab.record import Record
 from torchlocal.lab.recordings import Recording, Repeats
 from torchlocal.lab.tasks import Task
-from torchlocal.rules.backoff import BackingOff
-from torchlocal.rules.measuring import LOST
+from torchlocal.rules.composed import ComposedRule
 from torchlocal.rules.screening import Fault, Screened
+from torchlocal.rules.screening.screen import LOST
 from torchlocal.tables import InputError
 
-MOST_MENDED = 0.3  # of a channel
+MOST_GAPS = 0.3  # of a channel; beyond, too much of the next protocol would be a guess
 MOST_NOTES = 3  # on the glitches of one file
 ODD = 4.0  # times as far from the other repeats as they are from each other
 # A flag that is given its neutral value says that the recording is meant to be as it is.
@@ -23,7 +23,9 @@ MEANT = {"origin": [("origin", 0)], "scaled": [("factor", 1)], "early": [("start
 FORCE = "or --force if it is right"
 
 
-def sound_mean(run: Record, rule: BackingOff, repeats: Repeats, options: dict[str, Any]) -> Tensor:
+def screened_mean(
+    run: Record, rule: ComposedRule, repeats: Repeats, options: dict[str, Any]
+) -> Tensor:
     """The mean of the sound recordings, with gaps for their glitches. Adds to `repeats.warnings`.
 
     A faulty file is left out if most repeats are sound, and is otherwise refused.
@@ -38,9 +40,9 @@ def sound_mean(run: Record, rule: BackingOff, repeats: Repeats, options: dict[st
             trials.append(one.trial)
         else:
             trials.append(torch.from_numpy(found.measured.T).reshape(one.trial.shape))
-            repeats.warnings += [] if number in problems else _mendings(found, one, task)
+            repeats.warnings += [] if number in problems else _gap_notes(found, one, task)
     if not (problems or options["force"]):
-        problems = _odd_ones(trials, task)
+        problems = _outliers(trials, task)
     for number, problem in problems.items():
         if 2 * len(problems) >= len(trials):
             raise InputError(repeats.paths[number], problem)
@@ -57,7 +59,7 @@ def _problem(found: Screened, one: Recording, task: Task, options: dict[str, Any
     if found.glitches:
         sensor = max(found.glitches, key=lambda fault: len(fault.rows)).sensor
         own = [fault for fault in found.glitches if fault.sensor == sensor]
-        if (share := sum(len(fault.rows) for fault in own) / len(one.trial)) > MOST_MENDED:
+        if (share := sum(len(fault.rows) for fault in own) / len(one.trial)) > MOST_GAPS:
             worst = max(own, key=lambda fault: len(fault.rows))
             return (
                 f"{_subject(worst, task)} {worst.words(one.place(worst.rows))}, and {share:.0%} "
@@ -99,7 +101,7 @@ def _size_and_remedy(
     ), f"give the time at which the protocol starts, about {start}{delay}"
 
 
-def _mendings(found: Screened, one: Recording, task: Task) -> list[str]:
+def _gap_notes(found: Screened, one: Recording, task: Task) -> list[str]:
     notes = [
         f"{one.series.source}: {_subject(fault, task)} {fault.words(one.place(fault.rows))}; "
         "that is left out, as a gap."
@@ -109,7 +111,7 @@ def _mendings(found: Screened, one: Recording, task: Task) -> list[str]:
     return notes + [f"{one.series.source}: left out {more} more such places."] * (more > 0)
 
 
-def _odd_ones(trials: list[Tensor], task: Task) -> dict[int, str]:
+def _outliers(trials: list[Tensor], task: Task) -> dict[int, str]:
     """The repeats that disagree with the others. Of two, the one that is far off the target."""
     if len(trials) < 2:
         return {}

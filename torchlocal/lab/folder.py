@@ -20,7 +20,7 @@ from torchlocal.lab.record import Record
 from torchlocal.lab.summary import PICTURE, archived, summarize
 from torchlocal.plots import style
 from torchlocal.plots.nematic import save_gif
-from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.composed import ComposedRule
 from torchlocal.tables.tiff import is_our_stack
 from torchlocal.training import checkpoint
 from torchlocal.training.monitor import Monitor
@@ -105,7 +105,7 @@ class Folder:
             return None
 
     def publish(
-        self, run: Record, rule: BackingOff, saved: dict[str, Any] | None, draw: bool = True
+        self, run: Record, rule: ComposedRule, saved: dict[str, Any] | None, draw: bool = True
     ) -> Pictures:
         """Write the files of `run`, and `saved` as its checkpoint if that is new.
 
@@ -142,7 +142,7 @@ class Folder:
         shutil.copyfile(current, self._stage(staged, archived(run, len(earlier))))
         if name := run.task.projector_file:
             if (self.path / name).exists() and not is_our_stack(self.path / name):
-                set_aside(self.path / name)  # a folder of version 0.1 may hold the user's own
+                set_aside(self.path / name)  # it is the user's own
             run.task.write_for_projector(self._stage(staged, name), latest)
         for number, protocol in enumerate(earlier):
             if not (self.path / archived(run, number)).exists():

@@ -10,10 +10,10 @@ from torchlocal.lab.folder import Folder, set_aside, writing_to
 from torchlocal.lab.options import COLUMNS, SETTINGS
 from torchlocal.lab.record import Record
 from torchlocal.lab.tasks import TASKS, Task
-from torchlocal.lab.tasks.base import blamed_on
+from torchlocal.lab.tasks.base import attributed_to
 from torchlocal.lab.times import in_unit
-from torchlocal.rules.backoff import BackingOff
-from torchlocal.rules.measuring import LONGEST
+from torchlocal.rules.composed import ComposedRule
+from torchlocal.rules.screening.screen import LONGEST
 from torchlocal.training import checkpoint, train
 from torchlocal.training.checkpoint import CheckpointError
 
@@ -56,7 +56,7 @@ def learn(folder: Folder, request: Request) -> list[str]:
     return [*series.warnings, *task.problems(rule)]
 
 
-def _claim(folder: Folder, task: Task, rule: BackingOff, request: Request) -> Record:
+def _claim(folder: Folder, task: Task, rule: ComposedRule, request: Request) -> Record:
     """The run to work on: the folder's own if it is to go on, or else a new one."""
     old = _existing(folder, request)
     same = old is not None and not old.measurements and old.task.same_as(task)
@@ -67,7 +67,7 @@ def _claim(folder: Folder, task: Task, rule: BackingOff, request: Request) -> Re
         raise ValueError(_refusal(folder.path, old, same, request.resume))
     run = Record(task)
     if task.has_model:
-        with blamed_on(task.labels.source):
+        with attributed_to(task.labels.source):
             rule.system()
         run.model_errors.append(task.error(rule))
         run.sketch(task.uncorrected(rule))
@@ -98,7 +98,7 @@ def _refusal(path: Path, old: Record, same: bool, resume: bool) -> str:
 
 
 def _start(
-    folder: Folder, run: Record, rule: BackingOff, old: Record | None, request: Request
+    folder: Folder, run: Record, rule: ComposedRule, old: Record | None, request: Request
 ) -> None:
     """Make the folder that of `run`. The old run's files go only once the new one is saved."""
     ours = [folder.checkpoint, *folder.derived(old)] if old else []
@@ -116,12 +116,12 @@ def _start(
             path.unlink(missing_ok=True)
 
 
-def _learn(folder: Folder, run: Record, rule: BackingOff, request: Request) -> None:
+def _learn(folder: Folder, run: Record, rule: ComposedRule, request: Request) -> None:
     task, tolerance = run.task, request.options["tolerance"]
     # For a long trace, saving the rule takes longer than learning again, and ten times the space.
     afresh = task.is_exact and task.values.numel() > LONGEST
     with folder.monitor() as monitor:
-        with blamed_on(task.labels.source), task.muted():
+        with attributed_to(task.labels.source), task.muted():
             run.history = train(
                 rule.system,
                 rule,

@@ -2,14 +2,16 @@
 
 from typing import Any
 
+from torch import Tensor
+
 from torchlocal.core.text import amount
 from torchlocal.lab.options import SETTINGS
 from torchlocal.lab.record import Record
 from torchlocal.rules import limits
-from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.composed import ComposedRule
 
 
-def impose(run: Record, rule: BackingOff, options: dict[str, Any]) -> None:
+def impose(run: Record, rule: ComposedRule, options: dict[str, Any]) -> None:
     """Remember the limits among `options` in `run`, and give `rule` all that now hold."""
     task = run.task
     given = {name: options[name] for name in ("bounds", "max_step") if options[name] is not None}
@@ -20,15 +22,15 @@ def impose(run: Record, rule: BackingOff, options: dict[str, Any]) -> None:
     task.settings.update(given)
     if "bounds" in given:
         rule.settings["bounds"] = limits.as_bounds(given["bounds"], rule.system.protocol)
-    rule.settings["max_step"] = task.settings.get("max_step") or task.usual_step(run.protocols)
+    rule.settings["max_step"] = task.settings.get("max_step")
 
 
-def notes(run: Record, rule: BackingOff) -> list[str]:
+def notes(run: Record, limit: Tensor | None) -> list[str]:
     """Says so if the last step was as long as it may be."""
-    limit, (played, following) = rule.settings["max_step"], run.protocols[-2:]
-    if limit is None or (following - played).abs().max() < 0.999 * limit:
+    change = (run.protocols[-1] - run.protocols[-2]).abs()
+    if limit is None or not (held := change >= 0.999 * limit.cpu()).any():
         return []
-    size = amount(limit, run.task.protocol_unit)
+    size = amount(float(change[held].max()), run.task.protocol_unit)
     if run.task.settings.get("max_step"):
         return [f"The change was limited to {size} by --max-step."]
     return [f"The change was limited to {size}, to be safe; --max-step sets another limit."]

@@ -12,14 +12,13 @@ from matplotlib.ticker import MaxNLocator
 from torchlocal.lab.record import Record
 from torchlocal.lab.tasks.base import Shown
 from torchlocal.plots import panels, response, style
-from torchlocal.rules.backoff import BackingOff
-from torchlocal.rules.fitted import Fitted
+from torchlocal.rules.composed import ComposedRule
 
 EXACT = 1e-6  # of the error before learning; what is left below this is rounding
 NOISE: dict[str, Any] = {"color": style.PROTOCOL, "linestyle": ":", "label": "noise floor"}
 
 
-def result(run: Record, rule: BackingOff) -> Figure:
+def result(run: Record, rule: ComposedRule) -> Figure:
     """The picture of `run`, whose latest trial `rule` holds."""
     trials = _trials(run, rule)
     below = _error_panels(run, rule, trials)
@@ -34,8 +33,8 @@ def result(run: Record, rule: BackingOff) -> Figure:
     return picture
 
 
-def _trials(run: Record, rule: BackingOff) -> list[Shown]:
-    """The uncorrected trial and the best. A folder of version 0.1 may know only the latest."""
+def _trials(run: Record, rule: ComposedRule) -> list[Shown]:
+    """The uncorrected trial and the best. With no sketch of that, the latest."""
     count, task, kept = len(run.measurements), run.task, run.sketches
     if not count and not task.has_model:
         return []
@@ -72,7 +71,9 @@ def _is_exact(run: Record) -> bool:
     return run.model_errors[-1] <= EXACT * run.model_errors[0]
 
 
-def _error_panels(run: Record, rule: BackingOff, trials: list[Shown]) -> list[Callable[..., None]]:
+def _error_panels(
+    run: Record, rule: ComposedRule, trials: list[Shown]
+) -> list[Callable[..., None]]:
     """Only those that have something to show."""
     if not trials or (not run.measurements and _is_exact(run)):
         return []
@@ -81,7 +82,7 @@ def _error_panels(run: Record, rule: BackingOff, trials: list[Shown]) -> list[Ca
         chosen.append(functools.partial(_apparatus, run))
     elif not run.measurements and run.model_trials:
         chosen.append(functools.partial(_model, run))
-    if not run.task.has_model and isinstance(rule, Fitted) and (fitted := rule.response):
+    if not run.task.has_model and (fitted := rule.response):
         labels = run.task.labels
         chosen.append(lambda axes: response.step(axes, fitted, labels.dt, labels.time))
     return chosen

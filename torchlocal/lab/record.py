@@ -11,8 +11,7 @@ from torch import Tensor
 from torchlocal.core.history import History
 from torchlocal.lab.fingerprint import Fingerprint
 from torchlocal.lab.tasks import TASKS, Task
-from torchlocal.rules.backoff import BackingOff
-from torchlocal.rules.measuring import Measuring
+from torchlocal.rules.composed import ComposedRule
 from torchlocal.training import checkpoint
 from torchlocal.training.checkpoint import CheckpointError
 
@@ -24,7 +23,7 @@ class Measurement:
     """One trial on the apparatus: its repeats, its first row, its rms error and the verdict.
 
     `verdict` and `cause` say why an error was left after it, and `probe` whether the protocol
-    that followed is one. Version 0.1 kept none of these, nor the `noise` floor.
+    that followed is one. `noise` is the noise floor.
     """
 
     repeats: list[Fingerprint]
@@ -50,7 +49,7 @@ class Record:
         measured: the latest of them, at the target's times and in its units.
         best: the number of the protocol that the rule holds to be the best, if it has said.
         sketches: the first and the best trial, for the picture, by the number of the measurement
-            counted from 1; 0 is the model before learning. Version 0.1 kept none.
+            counted from 1; 0 is the model before learning.
     """
 
     task: Task
@@ -87,7 +86,7 @@ class Record:
         sketches = self.sketches | {latest: trial[:: self.stride].clone()}
         self.sketches = {number: rows for number, rows in sketches.items() if number in wanted}
 
-    def keep_protocol(self, rule: BackingOff) -> None:
+    def keep_protocol(self, rule: ComposedRule) -> None:
         self.protocols.append(rule.system.protocol.detach().to("cpu", copy=True))
 
     def extras(self) -> dict[str, Any]:
@@ -119,26 +118,19 @@ class Record:
             for entry in state["measurements"]
         ]
         task = TASKS[state["system"]].from_state(state["task"])
-        errors, protocols = state["model_errors"], state["protocols"]
-        newer = {name: state[name] for name in ("best", "sketches") if name in state}
-        return cls(task, history, errors, protocols, measurements, state["measured"], **newer)
+        plain = ("model_errors", "protocols", "measured", "best", "sketches")
+        return cls(task, history, measurements=measurements, **{n: state[n] for n in plain})
 
-    def restore(self, saved: dict[str, Any], device: torch.device) -> BackingOff:
+    def restore(self, saved: dict[str, Any], device: torch.device) -> ComposedRule:
         """The rule as it was saved, with the latest protocol and no trial."""
         rule = self.task.rule(device)
         checkpoint.restore(saved, rule.system, rule)
         rule.system.protocol.detach().copy_(self.protocols[-1])
         rule.system.trajectory = None
-        if isinstance(rule, Measuring):
-            rule.trusting = True  # each file is screened before the repeats are averaged
-        if rule.traits.parkable and self.measurements and "starts" not in rule.memory:
-            # Version 0.1 kept them here alone.
-            pairs = zip(self.protocols, self.measurements, strict=False)
-            starts = [torch.stack([protocol[0], seen.start]) for protocol, seen in pairs]
-            rule.memory["starts"] = torch.stack(starts)
+        rule.trusting = True  # each file is screened before the repeats are averaged
         return rule
 
-    def replay(self, rule: BackingOff) -> None:
+    def replay(self, rule: ComposedRule) -> None:
         """Give `rule` the latest trial again: the measured one, or else the model's."""
         if self.measured is not None:
             self.task.observe(rule, self.measured)

@@ -18,13 +18,12 @@ from torchlocal.lab.folder import Folder, Pictures, writing_to
 from torchlocal.lab.record import Measurement, Record
 from torchlocal.lab.recordings import Repeats, Source
 from torchlocal.lab.summary import archived, what_next
-from torchlocal.lab.tasks.base import blamed_on
+from torchlocal.lab.tasks.base import attributed_to
 from torchlocal.lab.times import in_unit
 from torchlocal.rules.adaptive import AdaptiveRule
-from torchlocal.rules.backoff import BackingOff
-from torchlocal.rules.fitted import Fitted
-from torchlocal.rules.measuring import RecordingWarning
+from torchlocal.rules.composed import ComposedRule
 from torchlocal.rules.response.verdicts import FINAL
+from torchlocal.rules.screening.screen import RecordingWarning
 from torchlocal.training import checkpoint
 
 
@@ -115,7 +114,7 @@ def _check_not_ours(sources: Sequence[Source], ours: list[Path]) -> None:
 
 
 def _refine(
-    folder: Folder, run: Record, rule: BackingOff, repeats: Repeats, options: dict[str, Any]
+    folder: Folder, run: Record, rule: ComposedRule, repeats: Repeats, options: dict[str, Any]
 ) -> tuple[list[str], Pictures]:
     try:
         repeats.check_new(run.measurements)
@@ -125,16 +124,18 @@ def _refine(
     _set_smoothing(rule, run, in_unit("smooth", options["smooth"], run.task.labels.time_unit))
     if not run.measurements:
         rule.forget()  # the model's trials say nothing about the apparatus
-    trial = checking.sound_mean(run, rule, repeats, options)
+    trial = checking.screened_mean(run, rule, repeats, options)
     limits.impose(run, rule, options)
-    with blamed_on(repeats.paths[0]), run.task.muted():
+    with attributed_to(repeats.paths[0]), run.task.muted():
+        run.task.observe(rule, trial)
+        limit = rule.step_limit()
         problems = _update(run, rule, trial, repeats.fingerprints)
-    repeats.notes += limits.notes(run, rule)
+    repeats.notes += limits.notes(run, limit)
     saved = checkpoint.snapshot(rule.system, rule, run.history)
     return problems, folder.publish(run, rule, saved, options["draw"])
 
 
-def _set_smoothing(rule: BackingOff, run: Record, width: float | None) -> None:
+def _set_smoothing(rule: ComposedRule, run: Record, width: float | None) -> None:
     """Smooth the update as the target was smoothed; if it was not, as the noise calls for."""
     if isinstance(rule, AdaptiveRule):
         rule.settings["smooth"] = (
@@ -144,15 +145,14 @@ def _set_smoothing(rule: BackingOff, run: Record, width: float | None) -> None:
         raise ValueError(f"--smooth does not apply to a {run.task.name} run; leave it out.")
 
 
-def _update(run: Record, rule: BackingOff, trial: Tensor, files: list[Fingerprint]) -> list[str]:
-    """Add a trial and the protocol that follows from it to `run`. Returns what was amiss in it."""
-    run.task.observe(rule, trial)
+def _update(run: Record, rule: ComposedRule, trial: Tensor, files: list[Fingerprint]) -> list[str]:
+    """Add the `trial` that `rule` holds, and the next protocol, to `run`. Returns its problems."""
     run.history.record(rule.errors())
     error, problems, seen = run.task.error(rule), run.task.problems(rule), run.task.achieved(rule)
     with warnings.catch_warnings(action="ignore", category=RecordingWarning):
         rule.step()  # its warnings are in the verdict
     measurement = Measurement(files, trial[0].clone(), error, rule.backed_off)
-    if isinstance(rule, Fitted):
+    if isinstance(rule, AdaptiveRule):
         measurement.verdict, measurement.cause = rule.causes()[0]
         measurement.probe, measurement.noise = rule.probing, rule.noise_floor
         run.best = _number_of(rule.best["protocol"].cpu(), run.protocols)
@@ -173,7 +173,7 @@ def _number_of(protocol: Tensor, protocols: list[Tensor]) -> int | None:
     return max((n for n, one in enumerate(protocols) if torch.equal(one, protocol)), default=None)
 
 
-def _complete(folder: Folder, run: Record, rule: BackingOff, repeats: Repeats) -> Pictures:
+def _complete(folder: Folder, run: Record, rule: ComposedRule, repeats: Repeats) -> Pictures:
     """Finish a `refine` that was killed between its checkpoint and its other files."""
     run.replay(rule)
     pictures = folder.publish(run, rule, None)
@@ -185,7 +185,7 @@ def _complete(folder: Folder, run: Record, rule: BackingOff, repeats: Repeats) -
     return pictures
 
 
-def _restore_missing(folder: Folder, run: Record, rule: BackingOff) -> None:
+def _restore_missing(folder: Folder, run: Record, rule: ComposedRule) -> None:
     if not all(path.exists() for path in folder.derived(run)):
         run.replay(rule)
         folder.publish(run, rule, None)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from torchlocal.rules.response.signals import Array
+from torchlocal.rules.signals import Array
 
 BANDS = 300
 LINE = 25.0  # a single frequency this far above the spectrum is a vibration or the mains

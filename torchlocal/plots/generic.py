@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchlocal.plots import panels, response
 from torchlocal.plots.style import PROTOCOL, TARGET, TRIAL, figure
-from torchlocal.rules.fitted import Fitted
+from torchlocal.rules.composed import ComposedRule
 from torchlocal.rules.trajectory import TrajectoryRule
 
 MOST_LINES = 8
@@ -26,7 +26,7 @@ def pictures(rule: TrajectoryRule) -> dict[str, Figure]:
         "trajectory": _comparison(target, trial, rule.interval),
         "protocol": _protocol(system.protocol.detach()[first], rule.interval),
     }
-    if isinstance(rule, Fitted) and (fitted := rule.response):
+    if isinstance(rule, ComposedRule) and (fitted := rule.response):
         drawn["response"], axes = figure(1, 2)
         response.step(axes[0], fitted, rule.interval)
         response.gain(axes[1], fitted, rule.interval)

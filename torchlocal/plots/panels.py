@@ -1,4 +1,4 @@
-"""Panels that suit any system: lines over time, fields, and the course of learning."""
+"""Panels that suit any system: lines over time, fields, and the reference of learning."""
 
 from typing import Any
 

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from torchlocal.plots import panels
 from torchlocal.rules.response import model
 from torchlocal.rules.response.model import Response
-from torchlocal.rules.response.signals import TINY, padded, rms
+from torchlocal.rules.signals import TINY, padded, rms
 
 MOST_PAIRS = 4
 MARK: dict[str, Any] = {"color": "0.5", "linestyle": ":"}

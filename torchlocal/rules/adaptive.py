@@ -1,24 +1,19 @@
-"""The few-trial rule: invert the system's one-step response, and trust only the trials."""
+"""The few-trial rules for a system that brings some model of itself."""
 
-import math
+from abc import ABCMeta
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchlocal.core import checks
-from torchlocal.rules import parking
+from torchlocal.rules import choices
+from torchlocal.rules.composed import ComposedRule
+from torchlocal.rules.descent.lead import GainAndLead, level_and_slope
+from torchlocal.rules.descent.model import ModelInverse
 from torchlocal.rules.interfaces import Driven, Offer
-from torchlocal.rules.live.responding import Responding
-from torchlocal.rules.members import dot, per_member
-from torchlocal.rules.smoothing import FEWEST_ROWS_FOR_NOISE, LONG, best_width, smooth, white_noise
-
-TOLERATED_RISE = 2.0  # early rows often converge first, while the late ones briefly get worse
-LARGEST_GAIN = 4.0
-PATIENCE = 3  # rejections in a row, after which the anchor itself is played again
 
 
-class AdaptiveRule(Responding):
+class AdaptiveRule(ComposedRule, metaclass=ABCMeta):
     """Removes the error that a model predicts, and corrects for the model being wrong.
 
         λ ← λ + lr · gain · system.invert_response(target, trial)
@@ -42,6 +37,7 @@ class AdaptiveRule(Responding):
         **options: `base`, the optimizer class that applies the update, and its arguments.
 
     Example:
+        >>> import torch
         >>> from systems import Bead
         >>> bead = Bead(steps=100, dt=0.01, tau=0.2)
         >>> _ = AdaptiveRule(bead, torch.linspace(0, 1, 101)).step(bead)
@@ -61,104 +57,46 @@ class AdaptiveRule(Responding):
         bounds: checks.Bounds | None = None,
         **options: Any,
     ) -> None:
-        settings = {"smooth": None if smooth is None else checks.number("smooth", smooth)}
-        super().__init__(system, target, lr, settings, bounds=bounds, **options)
-        self._check_system()
-        if self._few:
-            self.traits.allow_gaps()
-        self._heard: dict[str, Any] = {}
+        super().__init__(system, target, lr, choices.settings(smooth), bounds=bounds, **options)
+        Offer(system, *self.reads)(type(self).__name__)
+        choices.allow_gaps(self)
+
+    learner = property(lambda self: choices.watched(self, ModelInverse))
+    screener = property(choices.screener)
+    feedback_law = property(choices.linear_feedback)
 
     def correction(self, trial: Tensor) -> Tensor:
         """The direction before smoothing."""
-        change = self.traits.responsive().invert_response(self.target, trial)
-        if parked := self._parking():
-            change[0] -= parked[0] * self.traits.parkable().jolt((self.target - trial)[0])
-        return -change
+        return -self.traits.responsive().invert_response(self.target, trial)
 
-    def direction(self, trial: Tensor) -> Tensor:
-        return smooth(self.correction(trial), self._width(trial))
 
-    def judge(self, merit: Tensor, direction: Tensor) -> dict[str, Tensor]:
-        old = self.memory
-        rejections = old.get("rejections", torch.zeros_like(merit))
-        accepted = merit <= TOLERATED_RISE * old["best_merit"]
-        # After PATIENCE rejections this is the anchor again, whose old merit may have been luck.
-        accepted |= (merit <= old["merit"]) | self._replays(merit)
-        accepted |= self._out_of_bounds(old["anchor"], merit)
-        trials = old.get("trials", torch.ones_like(merit)) + 1
-        # Steps of 1/n average the noise of n trials, and still reach any distance in the end.
-        gain = torch.maximum(self.next_gain(merit, direction), 1 / trials)
-        return {
-            "accepted": accepted,
-            "gain": torch.where(accepted, gain, old["gain"] / 2),
-            "rejections": torch.where(accepted, 0, rejections + 1),
-            "trials": trials,
-        }
+@AdaptiveRule.register
+class ModelFreeRule(ComposedRule):
+    """`AdaptiveRule` for a system with no `invert_response`: `GainAndLead` makes the steps."""
 
-    def next_gain(self, merit: Tensor, direction: Tensor) -> Tensor:
-        """The gain that would have made the last step exact, within a factor 2 of the last."""
-        old = self.memory
-        step, effect = old["anchor"] - self.system.protocol, old["direction"] - direction
-        secant = (dot(step, effect, merit) / dot(effect, effect, merit)).to(merit)
-        gain = torch.where(secant > 0, secant, old["gain"])
-        return gain.clamp(old["gain"] / 2, (2 * old["gain"]).clamp(max=LARGEST_GAIN))
+    def __init__(
+        self,
+        system: Driven,
+        target: Any,
+        lr: float = 1.0,
+        *,
+        smooth: float | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(system, target, lr, choices.settings(smooth), **options)
+        control, state = tuple(system.protocol.shape[1:]), tuple(self.target.shape[1:])
+        if control != state and not self.traits.conservative:
+            raise TypeError(
+                f"{type(system).__name__} has controls of shape {control} and states of shape "
+                f"{state}, and does not say which control moves which state; give it "
+                "conjugate(states, controls) or invert_response(target, trial)."
+            )
+        choices.allow_gaps(self)
 
-    def guess(self, trial: Tensor) -> Tensor:
-        update = super().guess(trial)
-        if "rejections" in self._pending:
-            update = update * per_member(self._pending["rejections"] < PATIENCE, update)
-        if parked := self._parking():
-            mended = self.system.protocol[0] + (self.target - trial)[0]
-            update[0] = torch.where(parked[1], self._pending["anchor"][0] - mended, update[0])
-        return update
+    learner = property(lambda self: choices.watched(self, GainAndLead))
+    screener = property(choices.screener)
+    feedback_law = property(choices.linear_feedback)
 
-    def learn(self) -> None:
-        if self.traits.parkable:
-            self.memory["starts"] = self._starts()
-        super().learn()
-        self.memory.update(self._heard)
-
-    def _replays(self, merit: Tensor) -> Tensor:
-        """Whether the trial is one of the anchor, for each member."""
-        moved = self.memory["anchor"] - self.system.protocol
-        return (dot(moved, moved, merit) == 0).to(merit.device)
-
-    def _check_system(self) -> None:
-        Offer(self.system, *self.reads)(type(self).__name__)
-
-    def _starts(self) -> Tensor:
-        first_row = self.system.protocol.detach()[0]
-        return parking.with_trial(self.memory.get("starts"), first_row, self.mended[0])
-
-    def _parking(self) -> tuple[Tensor, Tensor] | None:
-        """`parking.verdict`; or `None` while every trial has started where the model does."""
-        if not self.traits.parkable or self.trial.is_meta:
-            return None
-        starts = self._starts()
-        if (starts[:, 1] == self.traits.parkable().start).all():
-            return None
-        return self._once("parking", lambda: parking.verdict(starts, self.target - self.mended))
-
-    def _width(self, trial: Tensor) -> float:
-        """The smoothing width in rows."""
-        if self.settings["smooth"] is not None:
-            return float(self.settings["smooth"] / self.interval)
-        least = self.traits.smoothing_time(self.target) / self.interval
-        return max(least, self._width_for_noise(trial))
-
-    def _width_for_noise(self, trial: Tensor) -> float:
-        """The width that the measurement's noise calls for. `advance` remembers that noise."""
-        noise = self.memory.get("noise", math.inf)
-        if noise == 0 or len(trial) < FEWEST_ROWS_FOR_NOISE or trial.is_meta:
-            return 0.0
-        seen = self.traits.mean(trial)
-        residual = self.traits.mean(self.target) - seen
-        # A rough signal can pass for noise in any one of these, but noise shows in them all.
-        witnesses = [seen, residual]
-        if "residual" in self.memory:
-            witnesses.append((residual - self.memory["residual"]) / math.sqrt(2))
-        noise = min(noise, *map(white_noise, witnesses))
-        self._heard = (
-            {"noise": noise, "residual": residual} if len(trial) <= LONG else {"noise": noise}
-        )
-        return best_width(residual, noise) if noise else 0.0
+    def correction(self, trial: Tensor) -> Tensor:
+        """Δ and its change over the row, on a last axis of two."""
+        return level_and_slope(self.traits, self.target, trial)

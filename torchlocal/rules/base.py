@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.optim import SGD, Optimizer
 
+from torchlocal import migration
 from torchlocal.core import checks, trees
-from torchlocal.rules import saving
+from torchlocal.rules import records, saving
 
 
 class Rule(Optimizer):
@@ -39,6 +40,10 @@ class Rule(Optimizer):
         self._memory: dict[str, Any] = {}
         super().__init__(self._base.param_groups, {**self._base.defaults, **settings})
         self.state = self._base.state
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        migration.with_released_names(cls)
 
     @property
     def memory(self) -> dict[str, Any]:
@@ -91,9 +96,10 @@ class Rule(Optimizer):
             super().load_state_dict(state_dict)
 
     def _packed(self, saved: dict[str, Any]) -> dict[str, Any]:
-        return saving.packed(saved, self._signature(), self._memory)
+        return saving.packed(saved, self._signature(), records.packed(self._memory))
 
     def _unpacked(self, saved: dict[str, Any]) -> dict[str, Any]:
+        saved = migration.state_dict(saved, self)
         saved = saving.unpacked(saved, self, self._base, self._signature())
         return dict(trees.mapped(copy.deepcopy, saved))  # one by one, so that none share memory
 
@@ -104,19 +110,20 @@ class Rule(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         # torch keeps three attributes. Keep ours too, but no hooks and no scheduler's patch.
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if name != "step" and not name.startswith("_optimizer_")
-        }
+        kept = (
+            name for name in vars(self) if name != "step" and not name.startswith("_optimizer_")
+        )
+        return {name: vars(self)[name] for name in kept} | {"_memory": records.packed(self._memory)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        # `load_state_dict` brings the memory in `state`, where it is not cast. So do old pickles.
+        # `load_state_dict` brings the memory in `state`, where it is not cast.
         loaded: Any = self.state
-        self._memory = loaded.pop(saving.RULE, getattr(self, "_memory", {}))
+        if saving.RULE in loaded or "_base" in state:
+            self._memory = records.unpacked(loaded.pop(saving.RULE, state.get("_memory", {})))
         if "_base" not in state:  # a load, after which AdamW, for one, restores its own settings
             self._base.__setstate__(state)
+        migration.update_rule(self)
 
 
 def _rate(lr: Any) -> float | Tensor:
@@ -148,10 +155,3 @@ def _check_options(rule: type, base: type, options: dict[str, Any]) -> None:
             f"Neither {rule.__name__} nor its base optimizer, {base.__name__}, has an option "
             f"{name!r}; see help({rule.__name__})."
         )
-
-
-def follow(memory: dict[str, Any], like: Tensor) -> None:
-    """Move the tensors in `memory` to the device of `like`, and floats to its dtype too."""
-    for name, value in memory.items():
-        if isinstance(value, Tensor):
-            memory[name] = value.to(like) if value.is_floating_point() else value.to(like.device)

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-from torchlocal.rules.adaptive import AdaptiveRule
-from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.adaptive import AdaptiveRule, ModelFreeRule
+from torchlocal.rules.composed import ComposedRule
 from torchlocal.rules.interfaces import Driven, Traits
-from torchlocal.rules.model_free import ModelFreeRule
 from torchlocal.rules.response_rule import ResponseRule, is_field
 
 
-def optimizer_for(system: Driven, target: Any, **options: Any) -> BackingOff:
+def optimizer_for(system: Driven, target: Any, **options: Any) -> ComposedRule:
     """A rule that reaches `target` in a handful of trials, with nothing to tune.
 
     | The system has | The rule |

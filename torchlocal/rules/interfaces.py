@@ -9,6 +9,8 @@ from typing import Any, Generic, Protocol, TypeVar, cast
 
 from torch import Tensor, nn
 
+from torchlocal import migration
+
 
 class Driven(Protocol):
     """The least that a rule reads: a control for each step, and the last trial of it."""
@@ -52,7 +54,7 @@ class Parkable(Responsive, Protocol):
 
     start: Tensor
 
-    def jolt(self, miss: Tensor) -> Tensor:
+    def inverse_step_gain(self, miss: Tensor) -> Tensor:
         """The part of row 0 of `invert_response` that makes up for a start that is `miss` short."""
 
 
@@ -153,6 +155,7 @@ class Traits:
     Attributes:
         interval: the time between rows, from `interval` or `dt`; else 1.
         batch_shape: the axes that follow time in a sweep; else none.
+        batch: those of them along which the loss keeps the members apart.
         gaps: whether NaN in a trajectory marks a value that was not measured; else not.
         allow_gaps: tells the system that its rule can bridge such values; else does nothing.
         measured: gives whether the stored trial was measured, not simulated; else true.
@@ -175,10 +178,11 @@ class Traits:
                 "whose `protocol` is an nn.Parameter, not its parameters."
             )
         self.system = system
+        migration.update_system(system)
         self.conservative = Offer[Conservative](system, "conjugate")
         self.fluctuating = Offer[Fluctuating](system, "conjugate", "fisher")
         self.responsive = Offer[Responsive](system, "invert_response")
-        self.parkable = Offer[Parkable](system, "invert_response", "start", "jolt")
+        self.parkable = Offer[Parkable](system, "invert_response", "start", "inverse_step_gain")
         self.differentiable = Offer[Differentiable](system, "simulate")
         self.observing = Offer[Observing](system, "observe")
         self.steppable = Offer[Steppable](system, "first_row", "next_row")
@@ -199,6 +203,7 @@ class Traits:
         self.measured: Callable[[], bool] = lambda: bool(member("measured", True))
         self.as_trajectory: Callable[[Any], Tensor] | None = member("as_trajectory")
         self.distance: Callable[[Tensor, Tensor], Tensor] | None = member("distance")
+        self.batch = self.batch_shape if self.distance else ()
         self.mean: Callable[[Tensor], Tensor] = member("mean", _same)
         self.project: Callable[[Tensor], Tensor] = member("project", _same)
         self.constrained = self.project is not _same

@@ -1,12 +1,73 @@
 """`bounds` and `max_step`: the limits that a protocol never leaves, not even by rounding."""
 
+import functools
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlocal.core import checks
+from torchlocal.rules.members import by_member
+
+# Of a protocol's range. A step of this size to each side leaves it 2.5 times as wide.
+DEFAULT_STEP = 0.75
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What the protocol that follows `protocol` must keep to.
+
+    Attributes:
+        bounds: `(low, high)` as `as_bounds` gives them.
+        step: the most that a control may change.
+        played: what the apparatus was last sent, if feedback made that differ from `protocol`.
+    """
+
+    protocol: Tensor
+    bounds: checks.Bounds | None = None
+    step: Tensor | None = None
+    played: Tensor | None = None
+
+    @functools.cached_property
+    def range(self) -> tuple[Tensor, Tensor]:
+        """The bounds alone, shaped like the protocol and rounded inwards to its dtype."""
+        low, high = rounded(self.bounds, self.protocol)
+        return low.expand_as(self.protocol), high.expand_as(self.protocol)
+
+    @functools.cached_property
+    def box(self) -> tuple[Tensor, Tensor]:
+        """The least and the greatest next protocol. Where limits disagree, the bounds hold."""
+        if self.step is None:
+            return self.range
+        least, most = _around(self.protocol, self.step)
+        if self.played is not None:
+            ends = _around(self.played, self.step)
+            least, most = least.clamp(*ends), most.clamp(*ends)
+        return least.clamp(*self.range), most.clamp(*self.range)
+
+    def nearest(self, proposal: Tensor) -> Tensor:
+        """The allowed protocol that is nearest to `proposal`."""
+        free = self.bounds is None and self.step is None
+        return proposal if free else proposal.clamp(*self.box)
+
+    def exclude(self, protocol: Tensor, batch: tuple[int, ...]) -> Tensor | bool:
+        """For each member: whether the bounds have been drawn in past an earlier `protocol`."""
+        if self.bounds is None:
+            return False
+        return by_member(protocol != protocol.clamp(*self.range), batch).any(-1).any(0)
+
+
+def default_step(signals: list[Tensor], batch: tuple[int, ...], one_unit: bool) -> Tensor:
+    """The limit on a step that a wrong recording could make harmful, from the range of `signals`.
+
+    Controls that have `one_unit` share their range. With no range there is no limit.
+    """
+    rows = by_member(torch.cat(signals), batch)
+    axes = (0, -1) if one_unit else (0,)
+    span = (rows.amax(axes, keepdim=True) - rows.amin(axes, keepdim=True)).expand_as(rows[:1])
+    return DEFAULT_STEP * span.where(span > 0, math.inf).reshape(signals[0].shape[1:])
 
 
 def as_bounds(bounds: Any, protocol: Tensor) -> checks.Bounds | None:
@@ -54,11 +115,7 @@ def rounded(bounds: Any, like: Tensor) -> tuple[Tensor, Tensor]:
     return low.to(like.device), high.to(like.device)
 
 
-def around(protocol: Tensor, bounds: Any, step: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The least and the greatest protocol within `bounds`, and within `step` of `protocol`."""
-    low, high = rounded(bounds, protocol)
-    if step is None:
-        return low.expand_as(protocol), high.expand_as(protocol)
-    ends = (protocol + way * step * (1 - torch.finfo(step.dtype).eps) for way in (-1, 1))
-    least, most = (end.nextafter(protocol).where(step.isfinite(), end) for end in ends)
-    return least.clamp(low, high), most.clamp(low, high)
+def _around(centre: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    ends = (centre + way * step * (1 - torch.finfo(step.dtype).eps) for way in (-1, 1))
+    least, most = (end.nextafter(centre).where(step.isfinite(), end) for end in ends)
+    return least, most

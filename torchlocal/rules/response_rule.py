@@ -8,25 +8,27 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchlocal.core import checks
-from torchlocal.rules.fitted import Fitted
+from torchlocal.rules import choices
+from torchlocal.rules.adaptive import AdaptiveRule
+from torchlocal.rules.composed import ComposedRule
 from torchlocal.rules.interfaces import Driven, Traits
-from torchlocal.rules.measuring import FEW, RecordingWarning
-from torchlocal.rules.model_free import ModelFreeRule
-from torchlocal.rules.response.storage import packed
+from torchlocal.rules.members import controls_to_host, to_host
+from torchlocal.rules.response.learner import ResponseState
 from torchlocal.rules.response.trials import REMEMBERED, Trials
 from torchlocal.rules.screening import glitches
+from torchlocal.rules.screening.screen import RecordingWarning
 
 MOST_PAIRS = 4096  # of a control and a sensor; each has its own impulse response
 LONGEST_KNOWN = 4096  # rows of an earlier recording that are used, or as many as a trial has
 
 
-class ResponseRule(ModelFreeRule):
+@AdaptiveRule.register
+class ResponseRule(ComposedRule):
     """Learns how the apparatus responds, from the same trials that learn the protocol.
 
-    It plays small probes until every control is heard. After each trial it fits a response,
+    It plays small probes until every control shows. After each trial it fits a response,
     with resonances, dead time, cross-talk and a static curve on each control, and takes a damped
     least-squares step within the limits. It needs neither equations nor autograd, but unlike the
     paper's rules it reads the whole trial: it is not local in time.
@@ -57,36 +59,24 @@ class ResponseRule(ModelFreeRule):
         target: Any,
         lr: float = 1.0,
         *,
-        known: Fitted | Sequence[tuple[Any, Any]] | None = None,
+        known: ComposedRule | Sequence[tuple[Any, Any]] | None = None,
+        smooth: float | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(system, target, lr, **options)
+        super().__init__(system, target, lr, choices.settings(smooth), **options)
+        self._check_system()
+        self.traits.allow_gaps()
         if known is not None:
-            self.memory["known"] = packed([self._usable(one) for one in self._earlier(known)])
+            self.memory["learner"] = ResponseState(
+                known=tuple(map(self._usable, self._earlier(known)))
+            )
 
-    def guess(self, trial: Tensor) -> Tensor:
-        if not trial.is_meta:
-            return super().guess(trial)
-        self._pending = {"anchor": self.system.protocol.detach()}  # no values, so only shapes
-        return torch.zeros_like(self.system.protocol)
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        made_by = state_dict.get("made_by", {})
-        if made_by.get("rule") == ModelFreeRule.__name__:  # as version 0.1 gave a black box
-            state_dict = state_dict | {"made_by": made_by | {"rule": type(self).__name__}}
-        super().load_state_dict(state_dict)
-
-    @property
-    def _leads_at_first(self) -> bool:
-        """A run of version 0.1 goes on with its gain and lead until the trials contradict them."""
-        return "direction" not in self.memory
-
-    @property
-    def _few(self) -> bool:
-        return True
+    learner = property(lambda self: choices.response_learner(self, leads=True))
+    screener = property(lambda self: choices.screener(self, always=True))
+    feedback_law = property(lambda self: choices.linear_feedback(self, leads=True))
 
     def _check_system(self) -> None:
-        controls, sensors = self._channels
+        controls, sensors = choices.channels(self)
         if controls * sensors > MOST_PAIRS:
             raise ValueError(
                 f"{controls} controls and {sensors} sensors make {controls * sensors} responses, "
@@ -96,11 +86,12 @@ class ResponseRule(ModelFreeRule):
         if not self.target.is_meta and self.target.isnan().any():
             raise ValueError("target holds NaN; only a measurement may have gaps, so fill it in.")
 
-    def _earlier(self, known: Fitted | Sequence[tuple[Any, Any]]) -> list[Trials]:
+    def _earlier(self, known: ComposedRule | Sequence[tuple[Any, Any]]) -> list[Trials]:
         """For each member, the trials in `known`, in the units of the system."""
-        if isinstance(known, Fitted):
+        if isinstance(known, ComposedRule):
             found = [
-                replace(k.trials, measured=k.trials.measured * k.scale) for k in known._knowledge()
+                replace(k.trials, measured=k.trials.measured * k.scale)
+                for k in known._fits(known._latest())
             ]
         else:
             pairs = [self._recording(*pair) for pair in list(known)[-REMEMBERED:]]
@@ -108,10 +99,10 @@ class ResponseRule(ModelFreeRule):
             both = (np.stack([x[..., :rows] for x in part], 1) for part in zip(*pairs, strict=True))
             found = [Trials.of(*member) for member in zip(*both, strict=True)]
         shapes = [(one.controls.shape[1], one.measured.shape[1]) for one in found]
-        if shapes != [self._channels] * math.prod(self._batch):
+        if shapes != [choices.channels(self)] * math.prod(self.traits.batch):
             raise ValueError(
                 f"known holds trials with (controls, sensors) {shapes}, and this system has "
-                f"{self._channels}; give a rule or recordings of the same apparatus."
+                f"{choices.channels(self)}; give a rule or recordings of the same apparatus."
             )
         return found
 
@@ -128,7 +119,10 @@ class ResponseRule(ModelFreeRule):
                 f"shape {tuple(measured.shape)}; give a finite protocol, and as many measured "
                 "rows or one more."
             )
-        played, seen = self._controls(protocol)[..., : len(measured)], self._recorded(measured)
+        played, seen = (
+            controls_to_host(protocol, self.traits.batch)[..., : len(measured)],
+            to_host(measured.nan_to_num(*[math.nan] * 3), self.traits.batch),
+        )
         flat = np.zeros_like(seen[0])
         found = [glitches(y, flat, u, flat) for u, y in zip(played, seen, strict=True)]
         for fault in [fault for one in found for fault in one.glitches][:1]:
@@ -152,7 +146,7 @@ class ResponseRule(ModelFreeRule):
 def is_field(traits: Traits, target: Any) -> bool:
     """Whether a system has too many controls for a fitted response, and a sensor for each."""
     protocol, check = traits.system.protocol, traits.as_trajectory
-    if protocol[0].numel() <= FEW * math.prod(traits.batch_shape):
+    if protocol[0].numel() <= choices.FEW * math.prod(traits.batch_shape):
         return False
     rows = check(target) if check else checks.tensor("target", target, protocol)
     return rows.shape[1:] == protocol.shape[1:]

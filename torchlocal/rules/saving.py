@@ -5,40 +5,24 @@
 rule's signature and memory travel in the first group as one tuple, which it stores whole.
 """
 
-from collections import OrderedDict
 from typing import Any
 
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchlocal import migration
 from torchlocal.core import trees
 
 RULE = "rule"
 Saved = dict[str, Any]
 
 
-class _State(dict[Any, Any]):
-    """The state of each parameter. `state["rule"]` is the memory, but is not listed as a key."""
-
-    memory: Saved
-
-    def __missing__(self, key: Any) -> Saved:
-        return {RULE: self.memory}[key]
-
-    def __contains__(self, key: object) -> bool:
-        return key == RULE or super().__contains__(key)
-
-    def __reduce__(self) -> Any:  # a file holds only types that a safe load accepts
-        return OrderedDict, (), None, None, iter({**self, RULE: self.memory}.items())
-
-
 def packed(saved: Saved, signature: Saved, memory: Saved) -> Saved:
     """torch's `state_dict`, with what the rule adds to it."""
-    state = _State({key: dict(value) for key, value in saved["state"].items()})
-    state.memory = dict(memory)
+    state = {key: dict(value) for key, value in saved["state"].items()}
     groups = trees.plain(saved["param_groups"])
-    groups[0][RULE] = signature, state.memory
-    return saved | {"state": state, "param_groups": groups, "made_by": signature}
+    groups[0][RULE] = signature, memory
+    return saved | {"state": migration.State(state, memory), "param_groups": groups}
 
 
 def unpacked(saved: Saved, rule: Optimizer, base: Optimizer, signature: Saved) -> Saved:
@@ -47,14 +31,11 @@ def unpacked(saved: Saved, rule: Optimizer, base: Optimizer, signature: Saved) -
     The state of a plain optimizer of the same kind as `base` leaves the rule its own settings.
     """
     state, groups = dict(saved["state"]), [dict(group) for group in saved["param_groups"]]
-    made_by = saved.get("made_by")
-    if RULE in groups[0]:
-        made_by, memory = groups[0].pop(RULE)
-        state.setdefault(RULE, memory)
+    made_by, memory = groups[0].pop(RULE, (None, None))
     if made_by is None:
         _check_plain(state, groups, rule, base)
     else:
-        state.setdefault(RULE, {})
+        state[RULE] = memory
         for key, value in signature.items():
             if made_by[key] != value:
                 raise _mismatch(f"{key} {made_by[key]}", value)

@@ -63,8 +63,8 @@ def white_noise(rows: Tensor) -> float:
     """
     if len(rows) < FEWEST_ROWS_FOR_NOISE or rows.is_meta:
         return 0.0
-    roughness = precise(rows.diff(n=3, dim=0)[:: 1 + len(rows) // LONG].abs()).median(0).values
-    return float(roughness.square().mean().sqrt()) / (MEDIAN_OF_ABS_NORMAL * math.sqrt(20))
+    noise_level = precise(rows.diff(n=3, dim=0)[:: 1 + len(rows) // LONG].abs()).median(0).values
+    return float(noise_level.square().mean().sqrt()) / (MEDIAN_OF_ABS_NORMAL * math.sqrt(20))
 
 
 def best_width(rows: Tensor, noise: float) -> float:

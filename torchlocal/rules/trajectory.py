@@ -12,11 +12,11 @@ from torch import Tensor
 from torchlocal.core import checks
 from torchlocal.core.precision import no_autocast
 from torchlocal.rules import limits
-from torchlocal.rules.base import Rule, follow
+from torchlocal.rules.base import Rule
+from torchlocal.rules.feedback.trial import LiveTrial
 from torchlocal.rules.interfaces import Driven, Traits
-from torchlocal.rules.live.trial import LiveTrial
 from torchlocal.rules.mark import Mark
-from torchlocal.rules.members import pick
+from torchlocal.rules.records import moved, pick
 
 Found = TypeVar("Found")
 BEST = {"protocol": "best_protocol", "trajectory": "best_trial", "merit": "best_merit"}
@@ -66,9 +66,9 @@ class TrajectoryRule(Rule):
         if max_step is not None:
             settings["max_step"] = limits.as_step(max_step, system.protocol)
         super().__init__([system.protocol], lr, settings, **options)
+        self._estimated, self._spent = Mark(), Mark()
         if bounds is not None:  # they hold for the first trial too
             system.protocol.detach().clamp_(*self.allowed())
-        self._estimated, self._spent = Mark(), Mark()
 
     def update(self, trial: Tensor) -> Tensor:
         """What to subtract from the protocol, before the learning rate: `(steps, ...)`."""
@@ -76,7 +76,7 @@ class TrajectoryRule(Rule):
 
     def errors(self) -> Tensor:
         """The loss of each row of the stored trial: `(steps + 1, *batch)`."""
-        return self._once("errors", lambda: self.distances(self.mended))
+        return self._once("errors", lambda: self.distances(self.cleaned))
 
     def distances(self, trial: Tensor) -> Tensor:
         """`errors`, for any trial."""
@@ -98,13 +98,19 @@ class TrajectoryRule(Rule):
     def beats_best(self) -> Tensor:
         """Whether the stored trial is to replace the best one kept, `(*batch,)`."""
         beats: Tensor = self.merit() <= self.memory["best_merit"]
-        return beats | self._out_of_bounds(self.memory["best_protocol"], beats)
+        return beats | self._limits().exclude(self.memory["best_protocol"], beats.shape)
 
     @property
     def best(self) -> dict[str, Tensor]:
         """The `protocol`, `trajectory` and `merit` of the best trial kept; empty before any."""
         memory = self.memory
         return {name: memory[key] for name, key in BEST.items() if key in memory}
+
+    @torch.no_grad()
+    def return_to_best(self) -> None:
+        """Give the system the best protocol kept, and its trial."""
+        self.system.protocol.copy_(self.best["protocol"])
+        self.system.trajectory = self.best["trajectory"].clone()
 
     def live(self) -> LiveTrial:
         """Begin one trial under feedback, which corrects the protocol while it is played."""
@@ -139,7 +145,7 @@ class TrajectoryRule(Rule):
 
     def allowed(self, step: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The least and greatest next protocol: within `bounds`, and within `step` of this one."""
-        return limits.around(self.system.protocol.detach(), self.settings["bounds"], step)
+        return self._limits(step).box
 
     def project(self, protocol: Tensor) -> Tensor:
         """The allowed protocol nearest to `protocol`."""
@@ -174,8 +180,8 @@ class TrajectoryRule(Rule):
         return trial
 
     @property
-    def mended(self) -> Tensor:
-        """The trial as it is learned from. A rule that checks recordings bridges their glitches."""
+    def cleaned(self) -> Tensor:
+        """The trial as it is learned from. A rule that screens recordings fills in their gaps."""
         return self.trial
 
     @property
@@ -196,7 +202,8 @@ class TrajectoryRule(Rule):
     @property
     def memory(self) -> dict[str, Any]:
         memory = super().memory
-        follow(memory, self.system.protocol)
+        tensors = {name: value for name, value in memory.items() if isinstance(value, Tensor)}
+        memory.update(moved(tensors, self.system.protocol))
         return memory
 
     @torch.no_grad()
@@ -207,7 +214,7 @@ class TrajectoryRule(Rule):
                 "call system() or system.observe(measured) before the next step()."
             )
         with no_autocast(protocol := self.system.protocol):
-            update = self.update(self.mended)
+            update = self.update(self.cleaned)
         if update.shape != protocol.shape:
             raise ValueError(
                 f"The update has shape {tuple(update.shape)} but the protocol has "
@@ -243,15 +250,18 @@ class TrajectoryRule(Rule):
             )
 
     def advance(self) -> None:
-        protocol, limit = self.system.protocol, self.step_limit()
-        within = None if limit is None else self.allowed(limit)
-        self._rewind()
-        super().advance()
-        protocol.copy_(self.project(protocol if within is None else protocol.clamp(*within)))
+        self._apply(self._limits(self.step_limit()))
         self._spend()
 
-    def _rewind(self) -> None:
-        """Put the protocol where the step starts from."""
+    def _apply(self, within: limits.Limits) -> None:
+        protocol = self.system.protocol
+        super().advance()
+        protocol.copy_(self.project(within.nearest(protocol)))
+
+    def _limits(self, step: Tensor | None = None) -> limits.Limits:
+        protocol = self.system.protocol.detach()
+        centre = protocol if step is None else protocol.clone()
+        return limits.Limits(centre, self.settings["bounds"], step)
 
     def _spend(self) -> None:
         self._estimated, self._spent = Mark(), Mark(self.trial)
@@ -264,13 +274,6 @@ class TrajectoryRule(Rule):
         super().load_state_dict(state_dict)
         vars(self).pop("_found", None)
 
-    def _out_of_bounds(self, protocol: Tensor, members: Tensor) -> Tensor | bool:
-        """For each of the `members`: whether the bounds have been drawn in past `protocol`."""
-        if self.settings["bounds"] is None:
-            return False
-        beyond = protocol != protocol.clamp(*self.allowed())
-        return beyond.reshape(len(beyond), *members.shape, -1).any(-1).any(0)
-
     def _stored(self) -> Tensor | None:
         """A user's module may have no `trajectory` at all until its first trial."""
         return getattr(self.system, "trajectory", None)
@@ -278,10 +281,9 @@ class TrajectoryRule(Rule):
     def _with_stored_trial(self) -> dict[str, Tensor]:
         """The entries of `memory` on the best trial, once the stored one is counted."""
         old, merit = self.memory, self.merit()
-        new = {"best_protocol": self.system.protocol.detach(), "best_trial": self.mended}
+        new = {"best_protocol": self.system.protocol.detach(), "best_trial": self.cleaned}
         if "best_merit" not in old:
             return {name: rows.clone() for name, rows in new.items()} | {"best_merit": merit}
-        # A state from version 0.1 has no best_trial.
         new = {name: value for name, value in (new | {"best_merit": merit}).items() if name in old}
         return pick(self.beats_best(), new, old)
 

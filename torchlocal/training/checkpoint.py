@@ -20,7 +20,7 @@ from torchlocal.core.history import History
 from torchlocal.rules.interfaces import Driven
 from torchlocal.rules.trajectory import TrajectoryRule
 
-FORMAT = 1
+FORMAT = 2
 KIND = "torchlocal checkpoint"
 LARGE = 1_000_000  # values
 PARTS = {"system", "optimizer", "target", "trajectory", "history", "random", "extras"}
@@ -53,7 +53,6 @@ def snapshot(
         "optimizer": optimizer.state_dict(),
         "trajectory": rule.trial if rule and rule.has_new_trial else None,
         "measured": bool(rule and rule.traits.measured()),
-        "best": rule.best if rule else {},
     }
     content = copy.deepcopy(changing) | {
         "kind": KIND,
@@ -130,14 +129,14 @@ def read(path: StrPath) -> dict[str, Any]:
             f"{path} is newer than this torchlocal: it has format {saved['format']}, and formats "
             f"up to {FORMAT} can be read; upgrade torchlocal."
         )
-    if saved.get("format") != FORMAT or not saved.keys() >= PARTS:
+    if saved.get("format") not in range(1, FORMAT + 1) or not saved.keys() >= PARTS:
         raise _damaged(path, "parts of it are missing")
-    return dict(trees.unshared(saved))
+    return migration.checkpoint(trees.unshared(saved))
 
 
 def restore(saved: dict[str, Any], system: Stateful, optimizer: Optimizer) -> History:
     """Put `system`, `optimizer` and the random generators back as `read` found them."""
-    saved = own_share(saved)
+    saved = migration.checkpoint(own_share(saved))
     _check_same_run(saved, system, optimizer)
     try:
         optimizer.load_state_dict(saved["optimizer"])

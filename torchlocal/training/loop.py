@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any
 import torch
 from tqdm.auto import tqdm
 
+from torchlocal import migration
 from torchlocal.core import checks, ranks
 from torchlocal.core.files import StrPath
 from torchlocal.core.history import History
-from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.composed import ComposedRule
 from torchlocal.rules.interfaces import Driven, Offer
-from torchlocal.rules.trajectory import BEST, TrajectoryRule
+from torchlocal.rules.trajectory import TrajectoryRule
 from torchlocal.training import checkpoint as checkpoints
 from torchlocal.training.report import report
 
@@ -154,10 +155,9 @@ class _Run:
 
     @torch.no_grad()
     def finish(self, tolerance: float | None) -> None:
-        on_best = bool(self.failure) or isinstance(self.optimizer, BackingOff)
+        on_best = bool(self.failure) or isinstance(self.optimizer, ComposedRule)
         if on_best and (self.failure or self.optimizer.feedback is None):
-            self.system.protocol.copy_(self.optimizer.best["protocol"])
-            self.system.trajectory = self.optimizer.best["trajectory"].clone()
+            self.optimizer.return_to_best()
         self.history.report = report(self.optimizer, self.history, tolerance, self.failure, on_best)
 
     def _run_system(self) -> str | None:
@@ -170,7 +170,7 @@ class _Run:
                 self.optimizer.step()  # leaves the protocol; a "glitch" that repeats is then real
                 blow_up = "most of each recording is missing or wrong; check the sensor"
             except FloatingPointError as error:
-                if not (isinstance(self.optimizer, BackingOff) and self.history.loss):
+                if not (isinstance(self.optimizer, ComposedRule) and self.history.loss):
                     raise
                 self.optimizer.retreat()
                 blow_up = str(error)
@@ -181,19 +181,14 @@ class _Run:
     def _resume(self, saved: dict[str, Any]) -> None:
         self.history = checkpoints.restore(saved, self.system, self.optimizer)
         self.extras = saved["extras"] | self.extras
-        if "trajectory" not in self.optimizer.best:  # version 0.1 kept it apart from the rule
-            best = saved.get("best", {})
-            self.optimizer.memory.update({BEST[name]: best[name] for name in best})
         if self.optimizer.has_new_trial:
             self.failure = self.optimizer.failure()
             self._keep_if_best()
 
     def _keep_if_best(self) -> None:
-        optimizer = self.optimizer
-        if "trajectory" not in optimizer.best:  # a best without its trial cannot be returned to
-            optimizer.memory.pop("best_merit", None)
-        if not (self.failure and "trajectory" in optimizer.best):
-            optimizer.keep_if_best()
+        if not (self.failure and "trajectory" in self.optimizer.best):
+            migration.before_keeping_best(self.optimizer)
+            self.optimizer.keep_if_best()
 
 
 def _under_feedback(

@@ -8,7 +8,7 @@ from experiments._feedback import impulse_of, stepped
 from experiments._plants import DT, crossed, modes, ring, waves
 from systems import BlackBox
 from torchlocal import optimizer_for
-from torchlocal.rules.live import design
+from torchlocal.rules.feedback import design
 
 STEPS = 250
 PLANTS = {

@@ -90,12 +90,26 @@ def test_hum_does_not_cost_the_gain():
 
 def test_bounds_hold_and_nothing_winds_up():
     bead = Bead(300, 1.0, 5.0)
-    rule = optimizer_for(bead, 3.0 * (torch.arange(301) < 200), bounds=(-0.7, 0.7), max_step=0.1)
+    rule = optimizer_for(bead, 3.0 * (torch.arange(301) < 200), bounds=(-0.7, 0.7))
     trial, path = quiet(rule)
     assert trial.played.double().abs().max() <= 0.7 and path[199] > 0.69
     assert trial.played[201] < 0.5 and path[230:].abs().max() < 0.1
-    rule.step()
-    assert 0.09 < bead.protocol.abs().max() <= 0.1
+
+
+def test_max_step_holds_for_the_protocol_and_for_what_is_sent():
+    bead, rule = setting(200, max_step=0.2)
+    sent = [torch.zeros(200)]
+    for offset in (3, -3, None, 3, 0, 0):
+        before = bead.protocol.detach().clone()
+        if offset is None:
+            bead()
+        sent.append(
+            before if offset is None else quiet(rule, lambda _, x, d=offset: x + d)[0].played
+        )
+        rule.step()
+        assert (sent[-1] - before).abs().max() <= 0.2
+        assert 0.19 < (bead.protocol - before).abs().max() <= 0.2
+    assert 0.19 < torch.stack(sent).diff(dim=0).abs().max() <= 0.2
 
 
 @pytest.mark.parametrize("junk", [math.nan, None, math.inf, 1e6])

@@ -13,7 +13,7 @@ from torchlocal.lab.tasks.base import Shown, Task, is_stand_in
 from torchlocal.lab.tasks.traces import Traces
 from torchlocal.plots import panels
 from torchlocal.plots.style import PROTOCOL, row
-from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.composed import ComposedRule
 from torchlocal.tables import InputError, Series
 
 MOST_PANELS = 3  # further channels share the last panel
@@ -74,7 +74,7 @@ class ApparatusTask(Traces):
         ]
 
     def draw(
-        self, strip: SubFigure, rule: BackingOff, protocol: Tensor, trials: list[Shown]
+        self, strip: SubFigure, rule: ComposedRule, protocol: Tensor, trials: list[Shown]
     ) -> None:
         labels, count = self.labels, self.values.shape[1]
         *channels, controls = row(strip, *[3] * min(count, MOST_PANELS), 2)

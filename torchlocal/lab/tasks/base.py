@@ -19,8 +19,8 @@ from torchlocal import tables
 from torchlocal.core.text import amount, one_line
 from torchlocal.plots import panels
 from torchlocal.plots.style import TARGET, TRIAL, UNCORRECTED
-from torchlocal.rules.backoff import BackingOff
 from torchlocal.rules.choose import optimizer_for
+from torchlocal.rules.composed import ComposedRule
 from torchlocal.rules.screening import Screened
 from torchlocal.rules.smoothing import smooth
 from torchlocal.tables import InputError, Series
@@ -129,7 +129,7 @@ class Task:
         raise NotImplementedError
 
     def draw(
-        self, strip: SubFigure, rule: BackingOff, protocol: Tensor, trials: list[Shown]
+        self, strip: SubFigure, rule: ComposedRule, protocol: Tensor, trials: list[Shown]
     ) -> None:
         """Fill `strip` with the target, the `trials`, of which the best is last, and `protocol`."""
         raise NotImplementedError
@@ -155,9 +155,9 @@ class Task:
         """Whether the model's kernel, if it needs one, works on this GPU."""
         return True
 
-    def rule(self, device: torch.device) -> BackingOff:
+    def rule(self, device: torch.device) -> ComposedRule:
         """A new model on `device`, and the rule that trains it."""
-        with blamed_on(self.labels.source), _default_dtype(self.dtype):
+        with attributed_to(self.labels.source), _default_dtype(self.dtype):
             system = self.model().to(device)
             rule = optimizer_for(system, self.to_model(self.target), **self.rule_options())
         system.protocol.detach().copy_(rule.project(system.protocol.detach()))
@@ -172,11 +172,7 @@ class Task:
         """Empty if it is not known, or if there is none."""
         return ""
 
-    def usual_step(self, protocols: list[Tensor]) -> float | None:
-        """The limit on a step that holds without --max-step; `None` if the rule has its own."""
-        return None
-
-    def screen(self, rule: BackingOff, trial: Tensor, **context: Any) -> Screened | None:
+    def screen(self, rule: ComposedRule, trial: Tensor, **context: Any) -> Screened | None:
         """What is wrong with the recording `trial`; `None` if it cannot be checked."""
         return None
 
@@ -189,15 +185,15 @@ class Task:
         labels = self.labels
         return tables.resample(series, self.times, time_unit=labels.time_unit, unit=labels.unit)
 
-    def observe(self, rule: BackingOff, measured: Tensor) -> None:
+    def observe(self, rule: ComposedRule, measured: Tensor) -> None:
         cast(System, rule.system).observe(measured)
 
-    def achieved(self, rule: BackingOff) -> Tensor:
+    def achieved(self, rule: ComposedRule) -> Tensor:
         """The trial that `rule` holds, in the form and units of `target`."""
-        trial: Tensor = rule.mended.cpu()
+        trial: Tensor = rule.cleaned.cpu()
         return trial
 
-    def uncorrected(self, rule: BackingOff) -> Tensor:
+    def uncorrected(self, rule: ComposedRule) -> Tensor:
         """What the model does without learning, given a `rule` that holds its first trial."""
         return self.achieved(rule)
 
@@ -205,7 +201,7 @@ class Task:
         """The rms error of each of `rows`, which are every `stride`-th row of a trial."""
         return (rows - self.target[::stride]).reshape(len(rows), -1).square().mean(1).sqrt()
 
-    def error(self, rule: BackingOff) -> float:
+    def error(self, rule: ComposedRule) -> float:
         """The rms error of the trial that `rule` holds, in the file's unit."""
         return math.sqrt(self.misses(self.achieved(rule)).square().nanmean())
 
@@ -213,7 +209,7 @@ class Task:
         """Sentences on what was chosen for the user."""
         return []
 
-    def problems(self, rule: BackingOff) -> list[str]:
+    def problems(self, rule: ComposedRule) -> list[str]:
         """What the user should know about the trial that `rule` holds."""
         return []
 
@@ -229,7 +225,7 @@ class Task:
         """Write `protocol` as images, if the task has a `projector_file`."""
         raise NotImplementedError
 
-    def frames(self, rule: BackingOff) -> np.ndarray | None:
+    def frames(self, rule: ComposedRule) -> np.ndarray | None:
         """A movie of the trial, `(frames, height, width, 3)`, if there is one to show."""
         return None
 
@@ -256,14 +252,8 @@ class Task:
         return ours == theirs and torch.equal(self.values, other.values)
 
 
-def share_of_range(protocols: list[Tensor]) -> float | None:
-    """A step that keeps the next protocol within 2.5 times the range of `protocols`."""
-    low, high = zip(*(map(float, protocol.aminmax()) for protocol in protocols), strict=True)
-    return 0.75 * (max(high) - min(low)) or None
-
-
 @contextmanager
-def blamed_on(source: str) -> Iterator[None]:
+def attributed_to(source: str) -> Iterator[None]:
     """Name the file in the error of a system or rule that refuses its content."""
     try:
         yield

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from systems import Bead
 from torchlocal import tables
-from torchlocal.lab.tasks.base import Shown, Task, share_of_range
+from torchlocal.lab.tasks.base import Shown, Task
 from torchlocal.lab.tasks.traces import Traces
 from torchlocal.plots import panels
 from torchlocal.plots.style import PROTOCOL, row
-from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.composed import ComposedRule
 from torchlocal.rules.smoothing import white_noise
 from torchlocal.tables import Series
 
@@ -50,19 +50,16 @@ class BeadTask(Traces):
     def protocol_unit(self) -> str:
         return self.labels.unit
 
-    def usual_step(self, protocols: list[Tensor]) -> float | None:
-        return share_of_range([*protocols, self.target])
-
     def control_names(self) -> list[str]:
         return ["trap"]
 
-    def uncorrected(self, rule: BackingOff) -> Tensor:
+    def uncorrected(self, rule: ComposedRule) -> Tensor:
         """The bead in a trap that simply follows the target."""
         trap = self.target[:-1].to(rule.system.protocol)
         return cast(Bead, rule.system).simulate(trap).cpu()
 
     def draw(
-        self, strip: SubFigure, rule: BackingOff, protocol: Tensor, trials: list[Shown]
+        self, strip: SubFigure, rule: ComposedRule, protocol: Tensor, trials: list[Shown]
     ) -> None:
         bead, trap = row(strip, 3, 2)
         labels = self.labels

@@ -19,9 +19,9 @@ from systems.nematic import gpu
 from torchlocal import tables
 from torchlocal.lab.options import IMAGES
 from torchlocal.lab.tasks import layout, microscope, projector
-from torchlocal.lab.tasks.base import WANTED, Labels, Shown, Task, Work, blamed_on
+from torchlocal.lab.tasks.base import WANTED, Labels, Shown, Task, Work, attributed_to
 from torchlocal.plots import nematic, panels, style
-from torchlocal.rules.screening import Expectation, Recording, Screened, screen
+from torchlocal.rules.screening import Expectation, Recording, Screened, find_faults
 from torchlocal.tables import InputError, Series, tiff
 
 SUBSTEPS = 25
@@ -77,7 +77,7 @@ class DefectTask(Task):
 
     @classmethod
     def plan(cls, series: Series, settings: dict[str, Any]) -> Self:
-        with blamed_on(series.source):
+        with attributed_to(series.source):
             if isinstance(series, Scene) and series.director:
                 settings, initial = layout.around_frame(series, series.director, settings)
             else:
@@ -141,7 +141,7 @@ class DefectTask(Task):
         # The origin is judged against the path's whole extent, and against a few cells at least.
         extent = max(np.ptp(path, axis=1).max(), 6 / self.settings["scale"])
         expected = Expectation(path, np.full(2, np.inf), span=extent)
-        return screen(Recording(track), path, [path[:0]], expected)
+        return find_faults(Recording(track), path, path[None, :0], expected)
 
     def observe(self, rule: Any, measured: Tensor) -> None:
         rule.observe(self.to_model(measured))

@@ -14,7 +14,7 @@ from systems import MarkovChain
 from torchlocal.lab.tasks.base import WANTED, Labels, Shown, Task, Work, is_stand_in
 from torchlocal.plots import panels
 from torchlocal.plots.style import TARGET, row
-from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.composed import ComposedRule
 from torchlocal.tables import InputError, Series
 
 ROUNDED = 0.025  # how far probabilities with two decimals may miss a sum of 1
@@ -46,7 +46,7 @@ class MarkovTask(Task):
         return MarkovChain(self.target[0], self.steps, seed=self.settings["seed"])
 
     def draw(
-        self, strip: SubFigure, rule: BackingOff, protocol: Tensor, trials: list[Shown]
+        self, strip: SubFigure, rule: ComposedRule, protocol: Tensor, trials: list[Shown]
     ) -> None:
         states, first, last = row(strip, 2, 1, 1)
         self._draw_states(states, trials)

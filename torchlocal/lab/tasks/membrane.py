@@ -11,9 +11,9 @@ from matplotlib.figure import SubFigure
 from torch import Tensor
 
 from systems import Membrane
-from torchlocal.lab.tasks.base import WANTED, Shown, Task, Work, share_of_range
+from torchlocal.lab.tasks.base import WANTED, Shown, Task, Work
 from torchlocal.plots import panels, style
-from torchlocal.rules.backoff import BackingOff
+from torchlocal.rules.composed import ComposedRule
 from torchlocal.tables import InputError, Series
 
 MATERIAL = ("spacing", "tension", "rigidity", "mobility")
@@ -55,9 +55,6 @@ class MembraneTask(Task):
     def protocol_unit(self) -> str:
         return self.labels.unit and f"1/{self.labels.unit}"
 
-    def usual_step(self, protocols: list[Tensor]) -> float | None:
-        return share_of_range(protocols)
-
     def work(self) -> Work:
         return Work(self.values[0].numel(), self.steps, 2 * self.values.numel())
 
@@ -67,7 +64,7 @@ class MembraneTask(Task):
         return Membrane(start.shape, self.steps, self.labels.dt, initial=start, **material)
 
     def draw(
-        self, strip: SubFigure, rule: BackingOff, protocol: Tensor, trials: list[Shown]
+        self, strip: SubFigure, rule: ComposedRule, protocol: Tensor, trials: list[Shown]
     ) -> None:
         height, unit = self.labels.axis("height"), self.labels.unit
         curvature = f"spontaneous curvature (1/{unit})" if unit else "spontaneous curvature"

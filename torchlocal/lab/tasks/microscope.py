@@ -11,7 +11,7 @@ from torch import Tensor
 from systems import director_angle, director_field, find_defects, track_defects
 from systems.nematic.defects import blur
 from torchlocal.core.text import amount
-from torchlocal.lab.tasks.base import Task, blamed_on
+from torchlocal.lab.tasks.base import Task, attributed_to
 from torchlocal.tables import InputError, Series, unit_factor
 from torchlocal.tables.errors import counted
 from torchlocal.tables.tiff import Stack, read_stack
@@ -94,7 +94,7 @@ def track(path: str, task: Task, camera: dict[str, Any], flags: dict[str, Any]) 
     low = (wanted.min(0) - 5 * REACH * cell).clip(0).astype(int)
     high = (wanted.max(0) + 5 * REACH * cell).astype(int)
     fields = director_field(director.angle[:, low[1] : high[1], low[0] : high[0]])
-    with blamed_on(path):
+    with attributed_to(path):
         found = track_defects(fields, place - low, reach=REACH * cell, smooth=cell, periodic=False)
     places = corner + pixel * (low + found.position[:, 0].double().numpy())
     seen = ~np.isnan(places[:, 0])

@@ -10,8 +10,7 @@ from torch import Tensor
 
 from torchlocal.core import progress
 from torchlocal.lab.tasks.base import Task
-from torchlocal.rules.backoff import BackingOff
-from torchlocal.rules.measuring import Measuring
+from torchlocal.rules.composed import ComposedRule
 from torchlocal.rules.screening import Screened
 from torchlocal.rules.smoothing import LONG
 
@@ -27,10 +26,8 @@ class Traces(Task):
         """The headings of the protocol's columns."""
         raise NotImplementedError
 
-    def screen(self, rule: BackingOff, trial: Tensor, **context: Any) -> Screened | None:
-        return (
-            rule.screen(trial, **context)[0] if isinstance(rule, Measuring) and rule._few else None
-        )
+    def screen(self, rule: ComposedRule, trial: Tensor, **context: Any) -> Screened | None:
+        return next(iter(rule.screen(trial, **context)), None)
 
     def write_protocol(self, path: Path, protocol: Tensor) -> None:
         table = np.column_stack([self.times[:-1], protocol.numpy()])

@@ -8,19 +8,15 @@ import torch
 from torch import Tensor
 
 from torchlocal.core import checks
+from torchlocal.rules.composed import ComposedRule
 from torchlocal.rules.interfaces import Driven
-from torchlocal.rules.nematic import paths, propulsion, sighting, tracks
-from torchlocal.rules.nematic.piloted import LR, Piloted
-from torchlocal.rules.nematic.steering import spots
-from torchlocal.rules.smoothing import smooth
-
-TOLERATED_RISE = 2.0  # early rows converge first, while the late ones may briefly get worse
-GROWTH, SHRINKAGE, LARGEST_GAIN = 1.25, 0.6, 1.5  # of the gain, as the loss falls or rises
-WEAKENING, WEAKENED_TIME = 0.4, 200.0  # the share of activity taken back, and over how long
-UNTRIED = 1e30
+from torchlocal.rules.nematic import paths, tracking, tracks
+from torchlocal.rules.nematic.controller import DefectLog
+from torchlocal.rules.nematic.feedback import LR, DefectFeedback
+from torchlocal.rules.nematic.learner import DefectLearner, DefectState
 
 
-class DefectRule(Piloted):
+class DefectRule(ComposedRule):
     """Steer defects of either charge along paths. With e the path minus the tracked position:
 
         u = e + lead · de/dt,    α ← α + lr · exp(−|d|²/2) · d·u,    d = (r − centre)/width
@@ -91,8 +87,21 @@ class DefectRule(Piloted):
         if start is not None:
             limits = self.settings["bounds"]
             self._say_once(
-                "plan", sighting.hopeless_speed(self.traits, self.target, start.charge, limits)
+                "plan", tracking.unreachable_speed(self.traits, self.target, start.charge, limits)
             )
+
+    @property
+    def learner(self) -> DefectLearner:
+        lead, smooth = (self.settings[name] / self.interval for name in ("lead", "smooth"))
+        width, cap, window = (self.settings[name] for name in ("width", "cap", "window"))
+        defects = self._tracked, self._charge.to(self.target), self.periodic
+        return DefectLearner(*defects, self.interval, lead, smooth, width, cap, window)
+
+    @property
+    def feedback_law(self) -> DefectFeedback:
+        width, lead, lr = (float(self.settings[name]) for name in ("width", "lead", "lr"))
+        defects, unit = (self.target, self._charge, self.periodic), float(self.defaults["lr"]) or LR
+        return DefectFeedback(self.traits, *defects, width, lead, lr, unit, self.project)
 
     def as_target(self, values: Any) -> Tensor:
         return paths.as_path(self.traits, values, self.periodic)
@@ -104,60 +113,31 @@ class DefectRule(Piloted):
     @property
     def positions(self) -> Tensor:
         """Where the defects were in the stored trial, `(steps + 1, n, 2)`; NaN where unseen."""
-        found = self._sighting()
+        found = self._tracked()
         return (self.target - found.error).masked_fill(~found.seen[..., None], math.nan)
 
     def misses(self) -> Tensor:
         """Cells from each defect to its path, `(steps + 1, n)`; a lost one stays where it was."""
-        misses: Tensor = self._sighting().error.norm(dim=-1)
+        misses: Tensor = self._tracked().error.norm(dim=-1)
         return misses
 
     def errors(self) -> Tensor:
         return 0.5 * self.misses().square().sum(-1)
 
     def merit(self) -> Tensor:
-        nucleated = ~self._sighting().newborn.isnan().all(0).all(-1)
+        nucleated = ~self._tracked().newborn.isnan().all(0).all(-1)
         return super().merit().masked_fill(nucleated, math.inf)
-
-    def direction(self, trial: Tensor) -> Tensor:
-        settings, found = self.settings, self._sighting()
-        error, miss, present = found.error, self.misses(), ~found.gone[1:, ..., None]
-        push = error[1:] + settings["lead"] / self.interval * error.diff(dim=0)
-        push = smooth(push * present, settings["smooth"] / self.interval)
-        push = push * (settings["cap"] / push.norm(dim=-1, keepdim=True)).clamp(max=1)
-        near = torch.minimum(miss[:-1], miss[1:]).unsqueeze(-1) <= settings["window"]
-        between = self.target - error / 2
-        centre, shape = (between[:-1] + between[1:]) / 2, self.system.protocol.shape
-        return -spots(
-            centre, push * (near & present), self._tails(), settings["width"], shape, self.periodic
-        )
-
-    def judge(self, merit: Tensor, direction: Tensor) -> dict[str, Tensor]:
-        old, newborn = self.memory, self._sighting().newborn
-        accepted = merit <= TOLERATED_RISE * old["merit"]
-        trials = old.get("trials", torch.ones_like(merit)) + 1
-        gain = old["gain"] * torch.where(merit <= old["merit"], GROWTH, SHRINKAGE)
-        # Steps of 1/n average the noise of n trials, and still reach any distance in the end.
-        gain = gain.clamp(min=1 / trials).clamp(max=LARGEST_GAIN)
-        return {
-            "accepted": accepted,
-            "gain": torch.where(accepted, gain, old["gain"] / 2),
-            "trials": trials,
-            "newborn": newborn.where(merit.isinf().unsqueeze(-1), old.get("newborn", newborn)),
-        }
 
     def advance(self) -> None:
         for kind, trouble in self._troubles().items():
             self._say_once(kind, trouble)
-        if self._sighting().tail is None and self.record is None:
-            self.memory.update(self._evidence())
         super().advance()
 
     def report(self) -> str:
         """What keeps the stored trial from its path, in plain words; empty if nothing does."""
         troubles = self._troubles()
-        earlier = self.memory.get("newborn")
-        if earlier is not None and tracks.first(self.misses() > sighting.LAGGING):
+        earlier = self.memory.get("learner", DefectState()).newborn
+        if earlier is not None and tracks.first(self.misses() > tracking.LAGGING):
             event = tracks.nucleation(earlier, self.interval)
             if event and "nucleation" not in troubles:
                 troubles["nucleation"] = (
@@ -166,57 +146,25 @@ class DefectRule(Piloted):
                 )
         return " ".join([*troubles.values(), self.ringing()]).strip()
 
-    def _review(self, trial: Tensor) -> dict[str, Tensor]:
-        """If a shorter step nucleates too, the anchor is on the brink: weaken it at that time."""
-        review, nucleated = super()._review(trial), self.merit().isinf()
-        brink = nucleated & self.memory.get("nucleated", False) & review["merit"].isfinite()
-        births = ~self._sighting().newborn[1:, ..., 0].isnan()
-        lag = (tracks.row_numbers(births) - births.byte().argmax(0)) * self.interval
-        weakening = WEAKENING * brink * torch.exp(-0.5 * (lag / WEAKENED_TIME) ** 2)
-        return review | {
-            "nucleated": nucleated,
-            "anchor": review["anchor"] * (1 - weakening.to(trial))[..., None, None],
-            # Nothing is known of the weakened anchor, so any trial that does not nucleate will do.
-            "merit": review["merit"].masked_fill(brink, UNTRIED),
-        }
-
-    def _tails(self) -> Tensor:
-        shown = self._sighting().tail
-        if shown is not None:
-            return shown[1:]
-        return propulsion.fitted_tails(self._evidence()["normal"], self._charge.to(self.target))
-
-    def _evidence(self) -> dict[str, Tensor]:
-        """What the measured trials so far, the stored one included, say about the tails."""
-        found, old = self._sighting(), self.memory
-        felt = propulsion.felt(
-            self.system.protocol.detach(), self.target - found.error, self.periodic
-        )
-        felt = felt.masked_fill(found.gone[1:, ..., None], math.nan)
-        change, width = felt - old.get("felt", felt), 2 * self.settings["smooth"] / self.interval
-        return {
-            "felt": felt,
-            "normal": propulsion.add_evidence(old.get("normal", 0.0), change, width),
-        }
-
     def _troubles(self) -> dict[str, str]:
-        seen, path, interval = self._sighting(), self.target, self.interval
+        seen, path, interval = self._tracked(), self.target, self.interval
         event = tracks.nucleation(seen.newborn, interval)
         troubles = {
-            "start": sighting.far_start(seen, path, self.settings["window"]),
-            "loss": sighting.loss_of_defect(seen, path, interval),
+            "start": tracking.far_start(seen, path, self.settings["window"]),
+            "loss": tracking.loss_of_defect(seen, path, interval),
             "nucleation": event and f"In this trial {event}, so the rule backs off.",
         }
-        if self.record is not None:
+        if self._log:
             del troubles["start"]
-            troubles["speed"] = sighting.outrun(seen, path, interval)
+            troubles["speed"] = tracking.outrun(seen, path, interval)
         elif self.settings["bounds"] is not None:
-            troubles["speed"] = sighting.saturation(seen, path, self._free_share(), interval)
+            troubles["speed"] = tracking.saturation(seen, path, self._free_share(), interval)
         return {kind: trouble for kind, trouble in troubles.items() if trouble}
 
     def _free_share(self) -> Tensor:
         """How much of each row's update the bounds let through, `(steps, *batch)`."""
-        protocol, change = self.system.protocol.detach(), -self.direction(self.trial)
+        state, trial = self._states().get("learner", DefectState()), self._as_trial()
+        protocol, change = trial.protocol, -self.learner.direction(state, trial)[0]
         low, high = map(protocol.new_tensor, self.settings["bounds"])
         free, weight = torch.where(change > 0, protocol < high, protocol > low), change.square()
         return (weight * free).sum((-2, -1)) / weight.sum((-2, -1))
@@ -226,13 +174,14 @@ class DefectRule(Piloted):
             self._said.add(kind)
             warnings.warn(trouble, stacklevel=3)
 
-    def _sighting(self) -> sighting.Sighting:
+    def _tracked(self) -> tracking.Tracked:
         """The stored trial against the path. It is tracked once, however often it is read."""
-        record = self.record
 
-        def sight() -> sighting.Sighting:
-            trial = self.trial if record is None else record["positions"]
-            found = sighting.sight(self.traits, trial, self.target, self.periodic)
-            return found._replace(newborn=record["newborn"].to(self.target)) if record else found
+        def track() -> tracking.Tracked:
+            if not (self._log and isinstance(log := self._log.log, DefectLog)):
+                return tracking.track(self.traits, self.trial, self.target, self.periodic)
+            positions, newborn = map(self.target.new_tensor, (log.positions, log.newborn))
+            found = tracking.track(self.traits, positions, self.target, self.periodic)
+            return found._replace(newborn=newborn)
 
-        return self._once("sighting", sight)
+        return self._once("tracked", track)

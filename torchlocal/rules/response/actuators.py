@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from torchlocal.rules.response.model import Response
-from torchlocal.rules.response.signals import TINY, Array, mixed, rms, slewed
+from torchlocal.rules.signals import TINY, Array, mixed, rms, slewed
 
 PIECES, FLATTEST = 20, 0.02  # of a curve; its least slope, against a mean of 1
 RATES = 15  # that are tried at once
@@ -22,10 +22,10 @@ def curves(response: Response, controls: Array, changes: Array, contrasts: Array
         one, values = response.only(control), controls[:, control : control + 1]
         for piece in range(PIECES):
             part = mixed(contrasts, values.clip(edges[piece], edges[piece + 1]))
-            columns[control, piece] = one.effect(part).ravel()
+            columns[control, piece] = one.apply(part).ravel()
     columns, y = columns.reshape(-1, changes.size), changes.ravel()
     # Neighbouring slopes are held alike, the more so the less the fit explains.
-    doubt = np.sum((y - response.effect(mixed(contrasts, response.drive(controls))).ravel()) ** 2)
+    doubt = np.sum((y - response.apply(mixed(contrasts, response.drive(controls))).ravel()) ** 2)
     bends = np.kron(np.eye(len(knots)), np.diff(np.eye(PIECES), axis=0))
     pull = (doubt / 300 + 1e-12 * y @ y + TINY) * (bends.T @ bends + 0.01 * np.eye(len(columns)))
     gram = columns @ columns.T + pull
@@ -44,10 +44,10 @@ def rate_limits(response: Response, controls: Array, changes: Array, contrasts: 
         one, given = response.only(control), controls[:, control : control + 1]
         now = replace(response, rates=rates).drive(controls).copy()
         now[:, control] = 0
-        wanted = changes - response.effect(mixed(contrasts, now))
+        wanted = changes - response.apply(mixed(contrasts, now))
         fastest = np.quantile(abs(np.diff(given)).max(0), 0.99) + TINY
         low, high = (0.7 * known, 1.4 * known) if known < np.inf else (fastest / 20, fastest)
         tried = np.append(np.geomspace(low, high, RATES), np.inf)
         drives = mixed(contrasts, slewed(given[:, None], tried[:, None]))
-        rates[control] = tried[rms(wanted[:, None] - one.effect(drives), (0, 2, 3)).argmin()]
+        rates[control] = tried[rms(wanted[:, None] - one.apply(drives), (0, 2, 3)).argmin()]
     return replace(response, rates=rates)

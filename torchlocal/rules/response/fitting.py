@@ -11,7 +11,7 @@ import scipy
 
 from torchlocal.rules.response import actuators
 from torchlocal.rules.response.model import Response
-from torchlocal.rules.response.signals import TINY, Array, delayed, mixed, rms
+from torchlocal.rules.signals import TINY, Array, delayed, mixed, rms
 
 ROUNDS = 3  # of moving the poles
 SHORTEST_DELAY = 4  # rows; the poles imitate a shorter dead time
@@ -68,7 +68,7 @@ def fit(controls: Array, measured: Array, contrasts: Array, noise: Array) -> Res
 def misfit(response: Response, controls: Array, measured: Array, contrasts: Array) -> float:
     """The rms of what `response` leaves unexplained in the differences."""
     drive = mixed(contrasts, response.drive(controls))
-    return float(rms(mixed(contrasts, measured) - response.effect(drive), None))
+    return float(rms(mixed(contrasts, measured) - response.apply(drive), None))
 
 
 def order(controls: int, samples: int) -> int:

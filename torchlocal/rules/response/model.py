@@ -1,19 +1,22 @@
 """The form of a learned response: a curve or a rate limit on each control, then linear dynamics."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from torchlocal.rules.response.signals import TINY, Array, padded, signal, slewed, spectrum
+from torchlocal import migration
+from torchlocal.rules.records import record
+from torchlocal.rules.signals import TINY, Array, padded, signal, slewed, spectrum
 
 ONSET = 0.02  # of the impulse response in its main rise; its rise through this ends the dead time
-HOPE = 1.05  # a rate limit is overstepped by this factor, or it could never be found too low
+OVERSTEP = 1.05  # a rate limit is overstepped by this factor, or it could never be found too low
 FLAT = 0.05  # of the steepest slope of a curve
 RESONANT = 1.3  # a peak of the gain counts once it stands this far above the dip before it
 
 
-@dataclass(frozen=True)
+@migration.with_released_names
+@record
 class Response:
     """How the sensors answer the controls: `y = y₀ + impulse ∗ v + parked · v(0)`, `v = curve(u)`.
 
@@ -55,25 +58,25 @@ class Response:
     def control(self, drive: Array) -> Array:
         """The inverse of `drive`. Where that is too fast, it starts early and ends late."""
         if np.isfinite(self.rates).any():
-            late, early = (slewed(drive[..., ::way], HOPE * self.rates) for way in (1, -1))
+            late, early = (slewed(drive[..., ::way], OVERSTEP * self.rates) for way in (1, -1))
             return np.asarray((late + early[..., ::-1]) / 2)
         return _through(self.levels, self.knots, drive) if self.curved else drive
 
-    def effect(self, drive: Array) -> Array:
+    def apply(self, drive: Array) -> Array:
         """The linear part: from `(..., controls, rows)` to `(..., sensors, rows)`."""
         rows = drive.shape[-1]
         moved = signal((self.gain * spectrum(drive, rows)[..., None, :, :]).sum(-2), rows)
         return np.asarray(moved + np.einsum("sct,...c->...st", self.parked, drive[..., 0]))
 
-    def blame(self, errors: Array) -> Array:
-        """The transpose of `effect`: from `(sensors, rows)` to `(controls, rows)`."""
+    def adjoint(self, errors: Array) -> Array:
+        """The transpose of `apply`: from `(sensors, rows)` to `(controls, rows)`."""
         rows = errors.shape[-1]
-        blame = signal((self.gain.conj() * spectrum(errors, rows)[:, None]).sum(0), rows)
-        blame[:, 0] += np.einsum("sct,st->c", self.parked, errors)
-        return blame
+        drive = signal((self.gain.conj() * spectrum(errors, rows)[:, None]).sum(0), rows)
+        drive[:, 0] += np.einsum("sct,st->c", self.parked, errors)
+        return drive
 
     def __call__(self, controls: Array) -> Array:
-        return self.effect(self.drive(controls))
+        return self.apply(self.drive(controls))
 
     def only(self, control: int) -> "Response":
         """The response to one of the controls."""

@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 
 from torchlocal.rules.response.model import Response
-from torchlocal.rules.response.signals import TINY, Array, padded, rms, signal, spectrum
 from torchlocal.rules.response.threads import one_thread
+from torchlocal.rules.signals import TINY, Array, padded, rms, signal, spectrum
 
 DAMPING = 3.0  # times the error that the step cannot be trusted to remove
 ITERATIONS, BOUNDED_ITERATIONS = 60, 150
@@ -18,10 +18,10 @@ EFFORT = 1.5  # and may enlarge the change only by this times the factor by whic
 
 @dataclass(frozen=True)
 class Problem:
-    """Find the change δ of the drive with the least `|error − effect(δ)|² + λ² |δ / prior|²`.
+    """Find the change δ of the drive with the least `|error − apply(δ)|² + λ² |δ / prior|²`.
 
     Attributes:
-        response: gives `effect`.
+        response: gives `apply`.
         error: `(sensors, rows)`.
         sizes: of a change that is plausible for each control; zero for one that must not move.
         colour: the plausible amplitude at each frequency. `prior` is `sizes` times `colour`.
@@ -34,24 +34,28 @@ class Problem:
 
     def left(self, change: Array) -> float:
         """The rms error that the response predicts after `change`."""
-        return float(rms(self.error - self.response.effect(change), None))
+        return float(rms(self.error - self.response.apply(change), None))
 
 
 @one_thread()
-def step(problem: Problem, doubt: float, limits: tuple[Array, Array] | None = None) -> Array:
-    """The change to make, between `limits`, if an rms error of `doubt` is beyond the response.
+def step(problem: Problem, uncertainty: float, limits: tuple[Array, Array] | None = None) -> Array:
+    """The change to make, between `limits`, if an rms error of `uncertainty` cannot be removed.
 
-    The damping starts in proportion to the error, or to a greater doubt. It falls towards `doubt`
-    only while that pays: a part of the error that no control reaches must not call up a huge one.
+    The damping starts in proportion to the error, or to a greater uncertainty. It falls towards
+    that only while it pays: an error that no control reaches must not call up a huge change.
     """
-    level, rows = max(float(rms(problem.error, None)), doubt) + TINY, problem.error.shape[-1]
+    level, rows = max(float(rms(problem.error, None)), uncertainty) + TINY, problem.error.shape[-1]
     whole = _free(problem, DAMPING * level)
     left, effort = problem.left(whole[:, :rows]), rms(whole[:, :rows]) + 0.1 * problem.sizes
     least, bolder = left, level
     for _ in range(LEVELS):
-        if bolder <= 2 * doubt or least < 0.3 * doubt or not _within(whole[:, :rows], limits):
+        if (
+            bolder <= 2 * uncertainty
+            or least < 0.3 * uncertainty
+            or not _within(whole[:, :rows], limits)
+        ):
             break
-        bolder = max(doubt, bolder / 10)
+        bolder = max(uncertainty, bolder / 10)
         other = _free(problem, DAMPING * bolder)
         less = problem.left(other[:, :rows]) + TINY
         cheap = (rms(other[:, :rows]) <= EFFORT * effort * left / less).all()
@@ -59,7 +63,7 @@ def step(problem: Problem, doubt: float, limits: tuple[Array, Array] | None = No
             whole, least, level = other, less, bolder
     if limits is None or _within(whole[:, :rows], limits):
         return whole[:, :rows]
-    return _bounded(problem, DAMPING * max(doubt, level / 10), whole, limits)
+    return _bounded(problem, DAMPING * max(uncertainty, level / 10), whole, limits)
 
 
 def _within(change: Array, limits: tuple[Array, Array] | None) -> bool:
@@ -80,11 +84,11 @@ def _free(problem: Problem, damping: float) -> Array:
     inverse = np.linalg.inv(periodic + ridge * np.eye(shape[0])).transpose(1, 2, 0)
 
     def change(weights: Array) -> Array:
-        wide = power * spectrum(response.blame(weights.reshape(shape)), rows)
+        wide = power * spectrum(response.adjoint(weights.reshape(shape)), rows)
         return np.asarray(scipy.fft.irfft(wide, padded(rows)))
 
     def forward(weights: Array) -> Array:
-        return np.asarray(response.effect(change(weights)[:, :rows]).ravel() + ridge * weights)
+        return np.asarray(response.apply(change(weights)[:, :rows]).ravel() + ridge * weights)
 
     def guess(errors: Array) -> Array:
         return signal((inverse * spectrum(errors.reshape(shape), rows)).sum(1), rows).ravel()
@@ -99,7 +103,7 @@ def _free(problem: Problem, damping: float) -> Array:
         solve(matrix, problem.error.ravel(), rtol=tolerance, maxiter=ITERATIONS, M=near)[0]
     )
     # A search that was cut short must still not overshoot.
-    moved = response.effect(whole[:, :rows])
+    moved = response.apply(whole[:, :rows])
     return np.asarray(
         whole * np.clip(np.sum(moved * problem.error) / (np.sum(moved**2) + TINY), 0, 1)
     )
@@ -112,10 +116,10 @@ def _bounded(problem: Problem, damping: float, start: Array, limits: tuple[Array
 
     def cost(flat: Array) -> tuple[float, Array]:
         x = flat.reshape(start.shape)
-        left = problem.error - response.effect(unit * x[:, :rows])
+        left = problem.error - response.apply(unit * x[:, :rows])
         slope = damping**2 * scipy.fft.irfft(scipy.fft.rfft(x) / problem.colour**2, x.shape[-1])
         value = np.sum(left**2) + np.sum(x * slope)
-        slope[:, :rows] -= unit * response.blame(left)
+        slope[:, :rows] -= unit * response.adjoint(left)
         return float(value / scale), 2 * slope.ravel() / scale
 
     moves = np.where(unit > 0, unit, np.inf)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from torchlocal.rules.response.identifying import CLEAR, Finding
-from torchlocal.rules.response.knowledge import Goal, Knowledge, View
-from torchlocal.rules.response.signals import TINY, Array, rms, signal, spectrum
+from torchlocal.rules.response.identifying import CLEAR
+from torchlocal.rules.response.state import FitState, Goal, Summary
+from torchlocal.rules.signals import TINY, Array, rms, signal, spectrum
 
 PROBES = 4
 FIRST_PROBE = 0.01  # of the first error, read as a control, if nothing gives the control's size
 FIRST_SHARE = 0.02  # of the size that bounds or a first protocol give
-GROWTH = 15.0  # of a probe that is not heard
+GROWTH = 15.0  # of a probe that no sensor answers
 AIM = 0.35  # the effect, in first errors, that is enough to plan the whole way from
 PINK = 0.3  # the share of broad-band power, beside that of the error
 ABOVE_NOISE = 2.0
@@ -40,36 +40,38 @@ def probe(amplitude: Array, sizes: Array, rows: int, seed: int) -> Array:
     return np.asarray(signals / rms(signals)[:, None] * sizes[:, None])
 
 
-def colour_for(view: View, goal: Goal) -> Array:
+def colour_for(summary: Summary, goal: Goal) -> Array:
     """`colour`, for the first error and for that of the best trial."""
-    errors = [view.target - view.trials.measured[place] for place in (0, view.best)]
-    return colour(errors, view.white, goal.smooth)
+    errors = [summary.target - summary.trials.measured[place] for place in (0, summary.best)]
+    return colour(errors, summary.white, goal.smooth)
 
 
-def needs_probes(known: Knowledge, finding: Finding | None) -> bool:
+def needs_probes(state: FitState) -> bool:
     """A step moves all controls alike, so several must be told apart by probes before it."""
-    if finding is None or known.probes >= PROBES:
-        return known.probes < PROBES
-    clear = len(finding.heard) == 1 or finding.effects.min() > CLEAR * finding.noise
-    return not (finding.heard.all() and clear)
+    if (fit := state.fit) is None or state.probes >= PROBES:
+        return state.probes < PROBES
+    clear = len(fit.excited) == 1 or fit.effects.min() > CLEAR * fit.noise
+    return not (fit.excited.all() and clear)
 
 
-def next_sizes(known: Knowledge, view: View, goal: Goal, finding: Finding | None) -> Array | None:
+def next_sizes(state: FitState, summary: Summary, goal: Goal) -> Array | None:
     """The rms of the next probe of each control; `None` if there is to be none."""
-    if view.at_the_floor or not needs_probes(known, finding):
+    if summary.at_noise_floor or not needs_probes(state):
         return None
     room = (goal.high - goal.low).max(-1) / 2
-    given = np.where(np.isfinite(room), room, rms(view.trials.controls[view.best]))
-    first = np.where(given > 0, FIRST_SHARE * given, FIRST_PROBE * known.scale.min())
-    if finding is None:
+    given = np.where(np.isfinite(room), room, rms(summary.trials.controls[summary.best]))
+    first = np.where(given > 0, FIRST_SHARE * given, FIRST_PROBE * state.scale.min())
+    if (fit := state.fit) is None:
         return first
     # An answer that the fit cannot explain is still an answer, and forbids a larger probe.
-    answer = min(map(view.surprise, range(len(view.trials) - 1)), default=0.0)
-    usual = np.sqrt(2) * view.noise
-    if len(view.trials) > 2 and answer < AIM:  # what came with the smallest probe too is noise
-        usual = max(usual, float(rms(view.trials.measured[1] - view.trials.measured[0], None)))
+    answer = min(map(summary.innovation, range(len(summary.trials) - 1)), default=0.0)
+    usual = np.sqrt(2) * summary.noise
+    if len(summary.trials) > 2 and answer < AIM:  # what came with the smallest probe too is noise
+        usual = max(
+            usual, float(rms(summary.trials.measured[1] - summary.trials.measured[0], None))
+        )
     unexplained = np.sqrt(max(answer**2 - usual**2, 0))
-    growth = AIM / (np.maximum(finding.effects * finding.heard, unexplained) + TINY)
-    grown = finding.moved * growth.clip(np.where(finding.heard, 0, 1), GROWTH)
-    most = room / 2 if known.ceiling is None else np.where(room < np.inf, room / 2, known.ceiling)
-    return np.asarray(np.minimum(np.where(finding.moved > 0, grown, first), most))
+    growth = AIM / (np.maximum(fit.effects * fit.excited, unexplained) + TINY)
+    grown = fit.moved * growth.clip(np.where(fit.excited, 0, 1), GROWTH)
+    most = room / 2 if state.ceiling is None else np.where(room < np.inf, room / 2, state.ceiling)
+    return np.asarray(np.minimum(np.where(fit.moved > 0, grown, first), most))

@@ -1,18 +1,19 @@
 """The trials that are remembered, and how far each is trusted."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 
 import numpy as np
 import scipy
 
+from torchlocal.rules.records import record
 from torchlocal.rules.response.model import Response
-from torchlocal.rules.response.signals import TINY, Array, bridged, rms, roughness
+from torchlocal.rules.signals import TINY, Array, interpolated, noise_level, rms
 
-REMEMBERED = 12
+REMEMBERED = 12  # trials: the probes and the steps of a usual run
 RIDGE = 0.1  # the share of a trial's squared error that no other trial is trusted to cancel
 
 
-@dataclass(frozen=True)
+@record
 class Trials:
     """Trials in the order of their `numbers`, on the first axis of every attribute.
 
@@ -21,14 +22,14 @@ class Trials:
         measured: `(trials, sensors, rows)`; NaN marks a gap.
         numbers: of each trial, or of the last one in a mean of several.
         counts: how many trials each is the mean of.
-        clocks: the mean square by which the apparatus had drifted when each was played.
+        drift: the mean square by which the apparatus had drifted when each was played.
     """
 
     controls: Array
     measured: Array
     numbers: Array
     counts: Array
-    clocks: Array
+    drift: Array
 
     @classmethod
     def of(cls, controls: Array, measured: Array) -> "Trials":
@@ -47,29 +48,29 @@ class Trials:
     @property
     def staleness(self) -> Array:
         """The covariance of the drift that has happened since each trial."""
-        since = self.clocks[-1] - self.clocks
+        since = self.drift[-1] - self.drift
         return np.asarray(np.minimum.outer(since, since))
 
-    def plus(self, controls: Array, measured: Array, drift: float) -> "Trials":
-        """With one more trial, after a further `drift`."""
-        new = controls, measured, self.numbers[-1] + 1, 1, self.clocks[-1] + drift
+    def plus(self, controls: Array, measured: Array, further: float) -> "Trials":
+        """With one more trial, after `further` drift."""
+        new = controls, measured, self.numbers[-1] + 1, 1, self.drift[-1] + further
         old = (getattr(self, field.name) for field in fields(self))
         return Trials(*(np.concatenate([a, [b]]) for a, b in zip(old, new, strict=True)))
 
 
-def thinned(trials: Trials, keep: int) -> Trials:
+def merged(trials: Trials, keep: int) -> Trials:
     """At most `REMEMBERED`: the two most alike become their mean, but not the last or `keep`."""
     if len(trials) <= REMEMBERED:
         return trials
     unit = rms(trials.controls - trials.controls.mean(0), (0, 2))[:, None] + TINY
     flat = (trials.controls / unit).reshape(len(trials), -1)
     apart = scipy.spatial.distance.squareform(scipy.spatial.distance.pdist(flat, "sqeuclidean"))
-    apart = apart / flat.shape[1] + abs(np.subtract.outer(trials.clocks, trials.clocks))
+    apart = apart / flat.shape[1] + abs(np.subtract.outer(trials.drift, trials.drift))
     apart[np.tril_indices(len(apart))] = np.inf
     apart[[trials.place(keep), -1]] = apart[:, [trials.place(keep), -1]] = np.inf
     first, second = map(int, np.unravel_index(apart.argmin(), apart.shape))
     pair, rest = trials[[first, second]], trials[np.arange(len(trials)) != first]
-    for name in ("controls", "measured", "clocks"):
+    for name in ("controls", "measured", "drift"):
         getattr(rest, name)[second - 1] = np.average(getattr(pair, name), 0, pair.counts)
     rest.counts[second - 1] = pair.counts.sum()
     return rest
@@ -83,14 +84,14 @@ def filled(trials: Trials, response: Response | None, target: Array) -> Trials:
     driven = target if response is None else response(trials.controls)
     rest = trials.measured - driven
     seen = (~gaps).sum(0)
-    shared = bridged(np.where(seen > 0, np.nansum(rest, 0) / np.maximum(seen, 1), np.nan))
-    guess = driven + shared + bridged(rest - shared)
+    shared = interpolated(np.where(seen > 0, np.nansum(rest, 0) / np.maximum(seen, 1), np.nan))
+    guess = driven + shared + interpolated(rest - shared)
     return replace(trials, measured=np.where(gaps, guess, trials.measured))
 
 
 def white_noise(trials: Trials, target: Array) -> Array:
     """That of one trial, for each sensor. A rough signal is not rough in every trial."""
-    levels = np.minimum(roughness(trials.measured), roughness(trials.measured - target))
+    levels = np.minimum(noise_level(trials.measured), noise_level(trials.measured - target))
     levels = levels * np.sqrt(trials.counts)[:, None]
     return np.asarray(np.nanmedian(np.where(levels > 1.5 * levels.min(0), np.nan, levels), 0))
 
@@ -106,14 +107,14 @@ def contrasts(trials: Trials, variances: Array) -> Array:
     return np.asarray(np.linalg.solve(np.linalg.cholesky(covariance), steps))
 
 
-def oddness(trials: Trials, response: Response) -> Array:
+def outlier_scores(trials: Trials, response: Response) -> Array:
     """The mean square by which each trial differs from all others, beyond the response."""
     rest = (trials.measured - response(trials.controls)).reshape(len(trials), -1)
     apart = scipy.spatial.distance.squareform(scipy.spatial.distance.pdist(rest, "sqeuclidean"))
     return np.asarray((apart + np.diag(np.full(len(apart), apart.max()))).min(0) / rest.shape[1])
 
 
-def blend(trials: Trials, target: Array, noise: float) -> Array:
+def anderson_weights(trials: Trials, target: Array, noise: float) -> Array:
     """Weights that sum to 1 and give the least error (Anderson mixing). This averages the noise.
 
     Trials since which the apparatus has drifted by more than the `noise` get none.

@@ -4,17 +4,16 @@
 `mix_up` finds a whole recording that is not what it is taken for; only the user can settle that.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchlocal.rules.response.signals import Array, bridged
 from torchlocal.rules.screening.faults import Fault, Screened
 from torchlocal.rules.screening.glitches import glitches
 from torchlocal.rules.screening.mixups import Expectation, copy, mix_up
+from torchlocal.rules.signals import Array, interpolated
 
-__all__ = ["Expectation", "Fault", "Recording", "Screened", "glitches", "screen"]
+__all__ = ["Expectation", "Fault", "Recording", "Screened", "find_faults", "glitches"]
 
 
 @dataclass(frozen=True)
@@ -32,8 +31,8 @@ class Recording:
     stride: int = 1
 
 
-def screen(
-    recording: Recording, target: Array, protocols: Sequence[Array], expected: Expectation
+def find_faults(
+    recording: Recording, target: Array, protocols: Array, expected: Expectation
 ) -> Screened:
     """All checks. The first of `protocols` was played, and the others are earlier ones."""
     raw, usual, stride = recording.measured, expected.measured, recording.stride
@@ -44,7 +43,7 @@ def screen(
         clean = raw.copy() if found else raw
         for fault in found:
             clean[fault.sensor, fault.rows.start : fault.rows.stop] = np.nan
-        whole = usual + bridged(clean - usual) if np.isnan(clean).any() else clean
+        whole = usual + interpolated(clean - usual) if np.isnan(clean).any() else clean
         return Screened(clean, found, mix_up(whole, target, expected, recording.spare))
 
     given = (

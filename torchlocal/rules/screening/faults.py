@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchlocal.rules.response.signals import Array
+from torchlocal.rules.signals import Array
 
 GLITCHES = {
     "wild": "is wild",

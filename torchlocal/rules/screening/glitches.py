@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 
-from torchlocal.rules.response.signals import Array, bridged, roughness
 from torchlocal.rules.screening.faults import Fault, Screened
+from torchlocal.rules.signals import Array, interpolated, noise_level
 
 FEWEST_ROWS = 16  # in fewer, nothing tells a glitch from the signal
 ABRUPT = 5.5  # times the usual second difference, which is 9 standard deviations of white noise
@@ -30,13 +30,13 @@ def glitches(
     for sensor, line in enumerate(measured if measured.shape[-1] >= FEWEST_ROWS else ()):
         if np.isnan(line).mean() > 0.9:
             continue
-        wanted, last = target[sensor], None if before is None else bridged(before[sensor])
+        wanted, last = target[sensor], None if before is None else interpolated(before[sensor])
         stuck = list(_stuck(line, wanted))
         if np.ptp(line) == 0 and last is not None and _is_noisy(last, 0):
             stuck = [("frozen", range(len(line)))]
         for _, rows in stuck:
             clean[sensor, rows.start : rows.stop] = np.nan
-        jumps = _jumps(bridged(clean[sensor]), wanted, controls, expected[sensor], last)
+        jumps = _jumps(interpolated(clean[sensor]), wanted, controls, expected[sensor], last)
         for kind, rows in [*stuck, *jumps]:
             found.append(Fault(kind, sensor, rows))
             clean[sensor, rows.start : rows.stop] = np.nan
@@ -115,7 +115,7 @@ def _stuck(line: Array, wanted: Array) -> Iterator[tuple[str, range]]:
     long = stops - starts >= SHORTEST_FREEZE
     chance = (stops - starts)[~long].sum() / len(steps)
     least = np.nanmin(abs(steps[~same])) if np.isfinite(steps[~same]).any() else np.inf
-    noisy = _is_noisy(bridged(line)[1:][~same], least)
+    noisy = _is_noisy(interpolated(line)[1:][~same], least)
     extremes = np.nanmin(line), np.nanmax(line)
     for start, stop in zip(starts[long].tolist(), stops[long].tolist(), strict=True):
         before, after = abs(steps[max(start - SLOPE, 0) : start]), abs(steps[stop : stop + SLOPE])
@@ -133,7 +133,7 @@ def _stuck(line: Array, wanted: Array) -> Iterator[tuple[str, range]]:
 def _is_noisy(line: Array, resolution: float) -> bool:
     """Whether white noise shows: a smooth signal does not bend to and fro."""
     bends = np.diff(line, 2)
-    rough = roughness(line) > max(1e-3 * np.ptp(line), resolution)
+    rough = noise_level(line) > max(1e-3 * np.ptp(line), resolution)
     return bool(rough and np.mean(bends[1:] * bends[:-1] < 0) > 0.5)
 
 

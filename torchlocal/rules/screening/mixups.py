@@ -1,12 +1,12 @@
 """A whole recording that is not what it is taken for."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from torchlocal.rules.response.signals import TINY, Array, padded, rms, roughness
 from torchlocal.rules.screening.faults import Fault
+from torchlocal.rules.signals import TINY, Array, noise_level, padded, rms
 
 EXPLAINS = 0.5  # a mix-up must cut the rms surprise to this share
 ALIKE = 0.35  # of its spread; a recording that differs from a model by less is what it should be
@@ -33,7 +33,7 @@ class Expectation:
     span: float = 0.0
 
 
-def copy(measured: Array, protocols: Sequence[Array], expected: Array) -> Fault | None:
+def copy(measured: Array, protocols: Array, expected: Array) -> Fault | None:
     """Whether a sensor holds one of the controls of the `protocols`."""
     for sensor, line in enumerate(measured):
         if any(_is_copy(line, one, expected[sensor]) for protocol in protocols for one in protocol):
@@ -85,7 +85,7 @@ def _rearranged(
     if np.std(line) < np.std(own) / LARGEST_GAIN:
         yield -2, Fault("still", sensor)
     # Another unit scales the noise too, which a nonlinear response does not.
-    noisier = roughness(line) >= 3 * roughness(own)
+    noisier = noise_level(line) >= 3 * noise_level(own)
     if gain > LARGEST_GAIN and sure and noisier and plain < ALIKE * np.std(line):
         yield 0, Fault("scaled", sensor, size=gain)
     matches = spare > 2 and abs(shift * block - spare) < 0.3 * spare + lag * block / 2

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchlocal.rules.response.signals import TINY, Array, padded, spectrum
+from torchlocal.rules.signals import TINY, Array, padded, spectrum
 
 MARGIN, CLOSE = 0.55, 1.02  # and the factor to within which it is kept
-GAIN_DOUBT, FREQUENCY_DOUBT = 0.4, 0.05  # shares by which the gain and a resonance may be off
+GAIN_ERROR, FREQUENCY_ERROR = 0.4, 0.05  # shares by which the gain and a resonance may be off
 EFFORT = 30.0  # the most that a quick error may call for, over a slow one of the same size
 DRIFT, NOISE = 0.3, 8.0  # the powers that are planned for, over that of the random force
 FREQUENCIES, LAGS = 600, 14
@@ -34,19 +34,19 @@ class Filter:
     rows: float
 
 
-def designed(impulse: Array, doubt: Array | float = 0.0) -> Filter:
+def designed(impulse: Array, uncertainty: Array | float = 0.0) -> Filter:
     """The filter for `impulse` `(sensors, controls, rows)`, in units that make channels alike.
 
-    `doubt` is how far the response may be off beyond the usual, at each frequency of `spectrum`.
+    `uncertainty` is how much further the response may be off, at each frequency of `spectrum`.
     """
     rows = impulse.shape[-1]
     omega, gain = response(impulse)
     size = np.linalg.norm(gain, 2, (1, 2))
-    shift = FREQUENCY_DOUBT * omega * abs(np.gradient(size, omega))
+    shift = FREQUENCY_ERROR * omega * abs(np.gradient(size, omega))
     # Half a row of delay is planned for, so that none and a whole one are equally far off.
     late = (1 + np.exp(-1j * omega)) / 2
-    off = np.hypot(np.hypot(GAIN_DOUBT, abs(1 - late)) * size, shift)
-    off = np.hypot(np.hypot(off, doubt), MARGIN * size.max() / EFFORT)
+    off = np.hypot(np.hypot(GAIN_ERROR, abs(1 - late)) * size, shift)
+    off = np.hypot(np.hypot(off, uncertainty), MARGIN * size.max() / EFFORT)
 
     edges = np.unique(np.geomspace(1, len(omega) + 1, FREQUENCIES).astype(int)) - 1
     at, widths = edges[:-1], np.diff(edges) / np.where(edges[:-1], 1, 2)  # 0 has no mirror image

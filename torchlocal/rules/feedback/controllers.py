@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from torchlocal.rules.live.design import Filter
-from torchlocal.rules.live.guard import Guard
-from torchlocal.rules.response.signals import Array, rms
+from torchlocal.rules.feedback.design import Filter
+from torchlocal.rules.feedback.guard import Guard
+from torchlocal.rules.feedback.trial import Log
+from torchlocal.rules.records import record
+from torchlocal.rules.signals import Array, rms
 
 WILD = 12.0  # times the usual jump between two rows; one such frame is taken for a glitch
 BRIDGED = 3  # lost frames in a row for which the last error stands in
@@ -17,7 +18,7 @@ NEGLIGIBLE = 1e-4  # the share of the impulse response, at its end, that is left
 
 
 @dataclass(frozen=True)
-class Course:
+class Reference:
     """What a trial is to do. Time comes first, and each row is flat.
 
     Attributes:
@@ -44,51 +45,63 @@ class Loop:
     scale: Array
 
 
+@record
+class LinearLog(Log):
+    """The `errors` and the `feedback` in each row, and the `cost` once the start is over."""
+
+    errors: Array
+    feedback: Array
+    cost: float
+
+
 class OpenLoop:
     """Plays the protocol as it is."""
 
-    def __init__(self, course: Course) -> None:
-        self.course = course
+    def __init__(self, reference: Reference) -> None:
+        self.reference = reference
 
     def check(self, shape: tuple[int, ...]) -> None:
-        if shape != self.course.shape and max(math.prod(shape), self.course.target[0].size) > 1:
+        if (
+            shape != self.reference.shape
+            and max(math.prod(shape), self.reference.target[0].size) > 1
+        ):
             raise ValueError(
-                f"state has shape {shape}; give one row of the trajectory, {self.course.shape}."
+                f"state has shape {shape}; give one row of the trajectory, {self.reference.shape}."
             )
 
-    def steer(self, row: int, state: Array) -> Array:
-        course = self.course
-        control = course.protocol[row].clip(course.low[row], course.high[row])
-        return np.asarray(control.reshape(course.control_shape))
+    def act(self, row: int, state: Array) -> Array:
+        reference = self.reference
+        control = reference.protocol[row].clip(reference.low[row], reference.high[row])
+        return np.asarray(control.reshape(reference.control_shape))
 
-    def land(self, state: Array) -> dict[str, Any]:
-        return {}
+    def finish(self, state: Array) -> Log | None:
+        return None
 
 
 class ClosedLoop(OpenLoop):
-    """Adds the feedback of `design`. Its model hears what was really sent, so nothing winds up."""
+    """Adds the feedback of `design`. Its model gets what was really sent, so nothing winds up."""
 
-    def __init__(self, course: Course, loop: Loop, gain: float) -> None:
-        super().__init__(course)
+    def __init__(self, reference: Reference, loop: Loop, gain: float) -> None:
+        super().__init__(reference)
         self.loop, (sensors, controls, _) = loop, loop.impulse.shape
         tail = abs(loop.impulse).sum((0, 1))[::-1].cumsum()
         self._span = int((tail > NEGLIGIBLE * tail[-1]).sum())
         echo = loop.impulse[..., self._span : 0 : -1] / loop.units[:, None]
         self._span, self._echo = echo.shape[-1], echo.swapaxes(1, 2).reshape(sensors, -1).copy()
-        self._sent = np.zeros((self._span + len(course.protocol), controls))
-        self._errors = np.zeros_like(course.target)
+        self._sent = np.zeros((self._span + len(reference.protocol), controls))
+        self._errors = np.zeros_like(reference.target)
         self._lags = np.zeros((len(loop.filter.poles), sensors))
         self._intake, self._fade = 1 - loop.filter.poles, 1 - 1 / (FADING * loop.filter.rows)
         self._weights = loop.units[:, None] * loop.filter.weights
-        self._bounded = bool(np.isfinite([course.low, course.high]).any())
+        self._bounded = bool(np.isfinite([reference.low, reference.high]).any())
         self._disturbance = self._error = np.zeros(sensors)
-        self._reach = float(np.linalg.norm(np.ptp(course.target, axis=0) / loop.scale))
+        self._reach = float(np.linalg.norm(np.ptp(reference.target, axis=0) / loop.scale))
         self._jumps, self._trusting, self._held = 0.0, True, False
         self._gap = self._rows_held = 0
         self.guard = Guard(gain, 10 * loop.filter.rows + 10, 1e-4 * self._reach, self._reach / 16)
 
-    def steer(self, row: int, state: Array) -> Array:
-        course = self.course
+    def act(self, row: int, state: Array) -> Array:
+        reference = self.reference
         error, whole = self._measure(row, state)
         done = self._echo.dot(self._sent[row : row + self._span].ravel())
         disturbance = self.guard.gain * self._error + done
@@ -97,35 +110,30 @@ class ClosedLoop(OpenLoop):
             disturbance = np.where(np.isnan(error), self._fade * self._disturbance, disturbance)
         self._disturbance = disturbance
         self._lags += self._intake * (disturbance - self._lags)
-        control = ahead = course.protocol[row]
+        control = ahead = reference.protocol[row]
         if self.guard.gain:
             control = ahead + self._weights.dot(self._lags.ravel())
         if self._bounded:
             wanted = control
-            control = np.minimum(np.maximum(wanted, course.low[row]), course.high[row])
+            control = np.minimum(np.maximum(wanted, reference.low[row]), reference.high[row])
             self._held = control.tolist() != wanted.tolist()
             self._rows_held += self._held
         self._sent[row + self._span] = control - ahead
-        return np.asarray(control.reshape(course.control_shape))
+        return np.asarray(control.reshape(reference.control_shape))
 
-    def land(self, state: Array) -> dict[str, Any]:
+    def finish(self, state: Array) -> Log:
         self._measure(len(self._errors) - 1, state)
-        feedback, target = self._sent[self._span :], self.course.target / self.loop.scale
+        feedback, target = self._sent[self._span :], self.reference.target / self.loop.scale
         cost = float(np.square(np.nan_to_num(self._errors[len(feedback) // 5 :])).mean())
         # Bounds stop a runaway before the guard sees it, but leave more error than no control does.
         idle = float(np.square(target - target[0]).mean())
         pinned = 2 * self._rows_held > len(feedback) and cost > 2 * idle > 0
-        return {
-            "errors": self._errors * self.loop.scale,
-            "feedback": feedback,
-            "size": float(rms(feedback, None)),
-            "cost": cost,
-            "gain": 0.0 if pinned else self.guard.gain,
-        }
+        size, gain = float(rms(feedback, None)), 0.0 if pinned else self.guard.gain
+        return LinearLog(size, gain, self._errors * self.loop.scale, feedback, cost)
 
     def _measure(self, row: int, state: Array) -> tuple[Array, bool]:
         """The error of `row`, with NaN for what is lost or wild; and whether there is no NaN."""
-        error = filled = (self.course.target[row] - state.ravel()) / self.loop.scale
+        error = filled = (self.reference.target[row] - state.ravel()) / self.loop.scale
         values = error.tolist()
         if not (whole := math.isfinite(sum(values))):
             filled = np.where(np.isnan(error), self._error, error)

@@ -34,7 +34,7 @@ def delayed(signals: Array, rows: int) -> Array:
     return late
 
 
-def bridged(signals: Array) -> Array:
+def interpolated(signals: Array) -> Array:
     """`signals` with a straight line across each run of NaN; zero if there is nothing else."""
     filled = signals.reshape(-1, signals.shape[-1]).copy()
     for line in filled:
@@ -44,7 +44,7 @@ def bridged(signals: Array) -> Array:
     return filled.reshape(signals.shape)
 
 
-def roughness(signals: Array) -> Array:
+def noise_level(signals: Array) -> Array:
     """The standard deviation of the white noise on each signal, from fourth differences."""
     if signals.shape[-1] < 8:
         return np.zeros(signals.shape[:-1])

@@ -8,20 +8,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlocal.rules.response.signals import Array
+from torchlocal.core import checks
+from torchlocal.rules.records import record
+from torchlocal.rules.signals import Array
 
 
-class Pilot(Protocol):
+@record
+class Log:
+    """What a controller noted: the rms `size` of its feedback, and the `gain` that it ended on."""
+
+    size: float
+    gain: float
+
+
+class Controller(Protocol):
     """A feedback law, with what it remembers during one trial. It works in NumPy, on the host."""
 
     def check(self, shape: tuple[int, ...]) -> None:
         """Raise unless a measured row may have this shape."""
 
-    def steer(self, row: int, state: Array) -> Array:
+    def act(self, row: int, state: Array) -> Array:
         """The control for `row`, within the bounds. NaN in `state` is a value that was lost."""
 
-    def land(self, state: Array) -> dict[str, Any]:
-        """Take the last row, and give what the rule learns from; empty if feedback was off."""
+    def finish(self, state: Array) -> Log | None:
+        """Take the last row, and give what the rule learns from; `None` if feedback was off."""
 
 
 class LiveTrial:
@@ -31,9 +41,12 @@ class LiveTrial:
     """
 
     def __init__(
-        self, pilot: Pilot, protocol: Tensor, deliver: Callable[[Array, dict[str, Any]], None]
+        self,
+        controller: Controller,
+        protocol: Tensor,
+        deliver: Callable[[Tensor, Tensor, Log | None], None],
     ) -> None:
-        self._pilot, self._deliver, self._device = pilot, deliver, protocol.device
+        self._controller, self._deliver, self._like = controller, deliver, protocol.new_zeros(())
         self._played = torch.zeros_like(protocol, device="cpu").numpy()
         self._states = np.empty(0)
         self._row, self._tensors, self._finished = 0, False, False
@@ -54,7 +67,7 @@ class LiveTrial:
                 f"act has given all {row} rows of this trial; call finish(state) with the last "
                 "measurement, and optimizer.live() for the next trial."
             )
-        self._played[row] = self._pilot.steer(row, self._taken(state))
+        self._played[row] = self._controller.act(row, self._taken(state))
         self._row += 1
         return self._given(self._played[row, ...])
 
@@ -67,7 +80,13 @@ class LiveTrial:
                 f"finish came after {self._row} of {len(self._played)} rows; call act for each "
                 "row. To abandon a trial, just drop it."
             )
-        self._deliver(self._states, self._pilot.land(self._taken(state)))
+        log = self._controller.finish(self._taken(state))
+        if not self._states.size:
+            raise ValueError("Every frame of this trial was lost; check the sensor, and try again.")
+        played, states = (
+            checks.tensor("state", x, self._like) for x in (self._played, self._states)
+        )
+        self._deliver(played, states, log)
         self._finished = True
 
     def _taken(self, state: Any) -> Array:
@@ -84,7 +103,7 @@ class LiveTrial:
                 return values
             values = np.full(self._states.shape[1:], np.nan)
         if not self._states.size:
-            self._pilot.check(values.shape)
+            self._controller.check(values.shape)
             shape = len(self._played) + 1, *values.shape
             self._states = np.empty(shape, self._played.dtype)
             self._states[: self._row] = np.nan
@@ -100,4 +119,4 @@ class LiveTrial:
         return stored
 
     def _given(self, rows: Array) -> Any:
-        return torch.from_numpy(rows.copy()).to(self._device) if self._tensors else rows.copy()
+        return torch.from_numpy(rows.copy()).to(self._like.device) if self._tensors else rows.copy()

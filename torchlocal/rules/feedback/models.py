@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchlocal.rules.live import design
-from torchlocal.rules.live.linear import Loop
+from torchlocal.rules.feedback import design
+from torchlocal.rules.feedback.controllers import Loop
 from torchlocal.rules.response import planning, probing
-from torchlocal.rules.response.knowledge import Goal, Knowledge, View
-from torchlocal.rules.response.signals import TINY, Array, mixed, rms, roughness, spectrum
+from torchlocal.rules.response.state import FitState, Goal, Summary
+from torchlocal.rules.signals import TINY, Array, mixed, noise_level, rms, spectrum
 
 CREDIBLE = 0.35  # a fit must be right to this share, at some frequency that matters
 PATIENCE = 4  # open-loop steps
@@ -25,43 +25,47 @@ def relaxing(relaxed: Array, rows: int) -> Loop:
     return Loop(impulse, design.designed(impulse), ones, ones)
 
 
-class Fit:
-    """The response in `known`, as it acts around `protocol` `(controls, rows)`."""
+class Fitted:
+    """The response in `state`, as it acts around `protocol` `(controls, rows)`."""
 
-    def __init__(self, known: Knowledge, goal: Goal, protocol: Array) -> None:
-        assert known.response is not None and known.sizes is not None
-        self.known, self.goal, self.protocol = known, goal, protocol
-        self.response, self.sizes, self.view = known.response, known.sizes, View(known, goal)
-        trials = self.view.trials
+    def __init__(self, state: FitState, goal: Goal, protocol: Array) -> None:
+        assert state.response is not None and state.sizes is not None
+        self.state, self.goal, self.protocol = state, goal, protocol
+        self.response, self.sizes, self.summary = state.response, state.sizes, Summary(state, goal)
+        trials = self.summary.trials
         centred = np.eye(len(trials)) - 1 / len(trials)
         self._drives = mixed(centred, self.response.drive(trials.controls))
-        self._left = mixed(centred, trials.measured) - self.response.effect(self._drives)
+        self._left = mixed(centred, trials.measured) - self.response.apply(self._drives)
 
     @property
     def ready(self) -> bool:
         """Whether the fit can be believed, and further open-loop ones would add little."""
-        view, known = self.view, self.known
-        if known.latest <= known.probes or not self.sizes.any():
+        summary, state = self.summary, self.state
+        if state.latest <= state.probes or not self.sizes.any():
             return False
-        steps, costs = known.latest - known.probes, view.costs
-        patience = PATIENCE * (1 if view.standing < 0.5 else 2)
+        steps, costs = state.latest - state.probes, summary.costs
+        patience = PATIENCE * (1 if summary.expected_cost < 0.5 else 2)
         stalled = steps >= patience and costs[-2:].min() > GAINING * costs[:-2].min()
-        credible = (self._doubt < CREDIBLE * self._size)[self._size > self._size.max() / 3].any()
-        return bool(credible and (stalled or view.at_the_floor or view.standing < NEAR))
+        credible = (self._uncertainty < CREDIBLE * self._size)[
+            self._size > self._size.max() / 3
+        ].any()
+        return bool(
+            credible and (stalled or summary.at_noise_floor or summary.expected_cost < NEAR)
+        )
 
     def loop(self) -> Loop:
         units = np.where(self.sizes > 0, self.sizes, 1.0)
-        found = design.designed(self._impulse, self._doubt)
-        return Loop(self._impulse, found, units, self.known.scale[:, 0])
+        found = design.designed(self._impulse, self._uncertainty)
+        return Loop(self._impulse, found, units, self.state.scale[:, 0])
 
     def change(self, errors: Array, feedback: Array) -> Array:
         """The step that the response calls for, had the trial run without its `feedback`."""
         response, goal = self.response, self.goal
         drive, played = response.drive(self.protocol), response.drive(self.protocol + feedback)
         unparked = replace(response, parked=0 * response.parked)
-        errors = errors / self.known.scale + unparked.effect(played - drive)
-        white, level = roughness(errors), float(rms(errors, None)) + TINY
-        trust = (1 - self._doubt / (self._size + TINY)).clip(0.01) ** 2
+        errors = errors / self.state.scale + unparked.apply(played - drive)
+        white, level = noise_level(errors), float(rms(errors, None)) + TINY
+        trust = (1 - self._uncertainty / (self._size + TINY)).clip(0.01) ** 2
         colour = trust * probing.colour([errors], white, goal.smooth)
         low, high = ((response.drive(bound) - drive) / level for bound in (goal.low, goal.high))
         limits = (low, high) if np.isfinite([low, high]).any() else None
@@ -87,17 +91,19 @@ class Fit:
         return np.asarray(np.linalg.norm(design.response(self._impulse)[1], 2, (1, 2)))
 
     @functools.cached_property
-    def _doubt(self) -> Array:
+    def _uncertainty(self) -> Array:
         """How far the fit may be off at each frequency: what it left, over how hard it was driven.
 
         Where the trials were silent, that is twice what it claims there or at any higher one.
         """
-        rows, heard = self.protocol.shape[-1], self.sizes > 0
+        rows, excited = self.protocol.shape[-1], self.sizes > 0
         window = np.hanning(rows + 2)[1:-1] ** 0.5
-        signals = self._drives[:, heard] / self.sizes[heard, None], self._left
+        signals = self._drives[:, excited] / self.sizes[excited, None], self._left
         driven, left = ((abs(spectrum(x * window, rows)) ** 2).sum(0) for x in signals)
-        doubt = np.sqrt(_banded(left.sum(0)) / (_banded(driven.min(0)) + TINY))
-        return np.asarray(np.minimum(doubt, 2 * np.maximum.accumulate(self._size[::-1])[::-1]))
+        uncertainty = np.sqrt(_banded(left.sum(0)) / (_banded(driven.min(0)) + TINY))
+        return np.asarray(
+            np.minimum(uncertainty, 2 * np.maximum.accumulate(self._size[::-1])[::-1])
+        )
 
 
 def _banded(power: Array) -> Array:

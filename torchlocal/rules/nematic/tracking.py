@@ -17,7 +17,7 @@ SATURATED = 0.25  # a row is at its bounds once they let less than this share of
 TOO_FAST = "the path is faster than the activity bound can drive"
 
 
-class Sighting(NamedTuple):
+class Tracked(NamedTuple):
     """The defects of a trial against their paths; `(steps + 1, *batch, n, ...)` but `newborn`."""
 
     error: Tensor  # path minus position; gaps are filled in, and a lost defect stays where it was
@@ -27,7 +27,7 @@ class Sighting(NamedTuple):
     newborn: Tensor
 
 
-def sight(traits: Traits, trial: Tensor, path: Tensor, periodic: bool) -> Sighting:
+def track(traits: Traits, trial: Tensor, path: Tensor, periodic: bool) -> Tracked:
     """Compare `trial`, fields or measured positions, with `path`."""
     if paths.holds_fields(traits, trial):
         found = traits.nematic().track_defects(trial, path[0])
@@ -44,39 +44,39 @@ def sight(traits: Traits, trial: Tensor, path: Tensor, periodic: bool) -> Sighti
     gone = (tracks.row_numbers(seen) > last) & (last < len(path) - 1 - grace)
     onward = path - path.take_along_dim(last.unsqueeze(-1), 0)
     error = tracks.fill_gaps(error) + onward * gone.unsqueeze(-1)
-    return Sighting(error, seen, gone, tail, newborn)
+    return Tracked(error, seen, gone, tail, newborn)
 
 
-def far_start(sighting: Sighting, path: Tensor, window: float) -> str | None:
-    index = first(sighting.error[0].norm(dim=-1) > window)
+def far_start(tracked: Tracked, path: Tensor, window: float) -> str | None:
+    index = first(tracked.error[0].norm(dim=-1) > window)
     if index is None:
         return None
     start = path[0][index]
     return (
         f"There is no defect within {window:g} cells of the path's start {where(start)}; "
-        f"start where it was first seen, {where(start - sighting.error[0][index])}."
+        f"start where it was first seen, {where(start - tracked.error[0][index])}."
     )
 
 
-def loss_of_defect(sighting: Sighting, path: Tensor, interval: float) -> str | None:
-    index = first(sighting.gone)
+def loss_of_defect(tracked: Tracked, path: Tensor, interval: float) -> str | None:
+    index = first(tracked.gone)
     if index is None:
         return None
     return (
-        f"The defect at {where((path - sighting.error)[index])} annihilated or was lost by "
+        f"The defect at {where((path - tracked.error)[index])} annihilated or was lost by "
         f"{when(index[0], interval)}; only the rows before that learn from this trial. "
         "To keep its partner away, give that a path too."
     )
 
 
-def saturation(sighting: Sighting, path: Tensor, free: Tensor, interval: float) -> str | None:
+def saturation(tracked: Tracked, path: Tensor, free: Tensor, interval: float) -> str | None:
     """The first row that falls behind while the bounds leave `free` too little of its update."""
-    miss = sighting.error.norm(dim=-1)
-    behind = (miss[1:] > LAGGING) & (miss[1:] > miss[:-1]) & ~sighting.gone[1:]
+    miss = tracked.error.norm(dim=-1)
+    behind = (miss[1:] > LAGGING) & (miss[1:] > miss[:-1]) & ~tracked.gone[1:]
     index = first(behind & (free < SATURATED).unsqueeze(-1))
     if index is None:
         return None
-    asked, moved = (rows.diff(dim=0)[index] / interval for rows in (path, path - sighting.error))
+    asked, moved = (rows.diff(dim=0)[index] / interval for rows in (path, path - tracked.error))
     wanted = float(asked.norm())
     made = float(moved @ asked) / wanted if wanted else -float(moved.norm())
     return (
@@ -85,19 +85,19 @@ def saturation(sighting: Sighting, path: Tensor, free: Tensor, interval: float) 
     )
 
 
-def outrun(sighting: Sighting, path: Tensor, interval: float) -> str | None:
+def outrun(tracked: Tracked, path: Tensor, interval: float) -> str | None:
     """The first row in which a defect under feedback has fallen far behind its best so far."""
-    miss = sighting.error.norm(dim=-1)
-    index = first((miss > miss.cummin(0).values + OUTRUN) & ~sighting.gone)
+    miss = tracked.error.norm(dim=-1)
+    index = first((miss > miss.cummin(0).values + OUTRUN) & ~tracked.gone)
     if index is None:
         return None
     return (
-        f"By {when(index[0], interval)} the defect at {where((path - sighting.error)[index])} has "
+        f"By {when(index[0], interval)} the defect at {where((path - tracked.error)[index])} has "
         f"fallen {miss[index]:.1f} cells behind in spite of the feedback; allow more time."
     )
 
 
-def hopeless_speed(traits: Traits, path: Tensor, charge: Tensor, bounds: Any) -> str | None:
+def unreachable_speed(traits: Traits, path: Tensor, charge: Tensor, bounds: Any) -> str | None:
     """Say so before any trial if `path` is far beyond what `bounds` allow in this material."""
     friction = traits.friction
     if bounds is None or friction is None:

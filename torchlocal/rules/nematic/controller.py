@@ -3,17 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy
 import torch
 from torch import Tensor
 
+from torchlocal.rules.feedback.guard import Guard
+from torchlocal.rules.feedback.trial import Log
 from torchlocal.rules.interfaces import Surveyed
-from torchlocal.rules.live.guard import Guard
-from torchlocal.rules.nematic.sighting import DROPPED_FRAMES
-from torchlocal.rules.response.signals import Array
+from torchlocal.rules.nematic.tracking import DROPPED_FRAMES
+from torchlocal.rules.records import record
+from torchlocal.rules.signals import Array
 
 # Pushed hard across its axis, a +½ defect moves over twice as easily. These leave room for that.
 CORRECTED = 0.11  # the share of its miss that a defect is asked to make up in one row
@@ -29,7 +30,7 @@ SWINGS = 4  # so large a swing is no noise, so a few are enough
 
 
 @dataclass(frozen=True)
-class Route:
+class Reference:
     """What a trial is to do, on the host.
 
     Attributes:
@@ -56,7 +57,19 @@ class Route:
     draw: Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
-class DefectPilot:
+@record
+class DefectLog(Log):
+    """For each row: what was seen, the `push` ahead, the `feedback`, and the spots' `tails`."""
+
+    positions: Array
+    newborn: Array
+    push: Array
+    feedback: Array
+    tails: Array
+    rows_capped: int
+
+
+class DefectController:
     """With e the path minus the position just measured, and m the mobility, each row pushes by
 
         u = F + D + CORRECTED · e/m,    D ← D + ADAPTED · (u − F + Δe/m − D) + SUMMED · e/m
@@ -66,21 +79,23 @@ class DefectPilot:
     start winds it up.
     """
 
-    def __init__(self, route: Route, finder: Surveyed | None, gain: float) -> None:
-        self.route, self.finder = route, finder
+    def __init__(self, reference: Reference, finder: Surveyed | None, gain: float) -> None:
+        self.reference, self.finder = reference, finder
         self.guard = Guard(gain, SLOWEST_SWING, LEAST_SWING, steady=SWINGS)
-        self._positions = np.full_like(route.path, np.nan)
-        self._newborn = np.full((len(route.path), 2), np.nan)
-        self._feedback, self._tails = np.zeros_like(route.push), np.zeros_like(route.push)
-        self._error, self._drift, self._tail, self._offset = np.zeros((4, *route.path.shape[1:]))
-        self._place, self._charge = route.path[0].copy(), route.charge.copy()
+        self._positions = np.full_like(reference.path, np.nan)
+        self._newborn = np.full((len(reference.path), 2), np.nan)
+        self._feedback, self._tails = np.zeros_like(reference.push), np.zeros_like(reference.push)
+        self._error, self._drift, self._tail, self._offset = np.zeros(
+            (4, *reference.path.shape[1:])
+        )
+        self._place, self._charge = reference.path[0].copy(), reference.charge.copy()
         self._all = np.empty((0, 2))  # the defects of the last whole frame, steered or not
         self._unseen = np.full((len(self._place), 1), math.inf)  # rows since each was seen
-        self._held, self._overtaxed = False, 0
+        self._held, self._rows_capped = False, 0
         self._assign = scipy.optimize.linear_sum_assignment  # slow to load, so not in the first row
 
     def check(self, shape: tuple[int, ...]) -> None:
-        count, field = len(self._place), (3, *self.route.fixed.shape[1:])
+        count, field = len(self._place), (3, *self.reference.fixed.shape[1:])
         points = shape[-1:] in ((2,), (3,)) and (shape[:-1] or (1,)) == (count,)
         if not (points or (self.finder and shape == field)):
             raise ValueError(
@@ -89,46 +104,41 @@ class DefectPilot:
             )
 
     @torch.inference_mode()
-    def steer(self, row: int, state: Array) -> Array:
-        route, before, was_seen = self.route, self._error, self._unseen == 0
+    def act(self, row: int, state: Array) -> Array:
+        reference, before, was_seen = self.reference, self._error, self._unseen == 0
         self._see(row, state)
-        error, ahead, followed = self._error, route.push[row], was_seen & (self._unseen == 0)
+        error, ahead, followed = self._error, reference.push[row], was_seen & (self._unseen == 0)
         # In short rows the miss is made up more slowly, or a tracker's jitter would reach the cap.
-        gain, pace = self.guard.gain, min(1, route.cap * route.mobility / (3 * CORRECTED))
-        needed = self._feedback[row - 1] + (error - before) / route.mobility
-        summed = gain * pace * SUMMED * capped(error, SMALL) / route.mobility
+        gain, pace = self.guard.gain, min(1, reference.cap * reference.mobility / (3 * CORRECTED))
+        needed = self._feedback[row - 1] + (error - before) / reference.mobility
+        summed = gain * pace * SUMMED * capped(error, SMALL) / reference.mobility
         self._drift += (
-            min(gain, CALMER if route.learned else 1)
+            min(gain, CALMER if reference.learned else 1)
             * pace
             * (ADAPTED * (needed - self._drift) + summed)
             * followed
         )
-        wanted = ahead + self._drift + gain**0.5 * pace * CORRECTED * error / route.mobility
+        wanted = ahead + self._drift + gain**0.5 * pace * CORRECTED * error / reference.mobility
         steered = self._unseen <= DROPPED_FRAMES
-        push = capped(wanted, route.cap) * steered
-        self._held = bool(np.hypot(*wanted.T).max() > route.cap)
-        self._overtaxed += bool(np.hypot(*(ahead + self._drift).T).max() > route.cap)
+        push = capped(wanted, reference.cap) * steered
+        self._held = bool(np.hypot(*wanted.T).max() > reference.cap)
+        self._rows_capped += bool(np.hypot(*(ahead + self._drift).T).max() > reference.cap)
         self._feedback[row], self._tails[row] = (push - ahead) * steered, self._tail
 
         blind = ~self._tail.any(1, keepdims=True) & (self._charge[:, None] >= 0)
         share = np.where(followed, np.where(blind, AHEAD, CENTRED), 1)
         self._offset += share * (error - self._offset)
-        centre = (route.path[row] + route.path[row + 1]) / 2 - self._offset
-        spots = route.draw(*map(torch.from_numpy, (centre, push, self._tail)))
-        return spots.add_(route.fixed[row]).clamp_(route.low[row], route.high[row]).numpy()
+        centre = (reference.path[row] + reference.path[row + 1]) / 2 - self._offset
+        spots = reference.draw(*map(torch.from_numpy, (centre, push, self._tail)))
+        return (
+            spots.add_(reference.fixed[row]).clamp_(reference.low[row], reference.high[row]).numpy()
+        )
 
-    def land(self, state: Array) -> dict[str, Any]:
+    def finish(self, state: Array) -> DefectLog:
         self._see(len(self._feedback), state)
-        return {
-            "positions": self._positions,
-            "newborn": self._newborn,
-            "push": self.route.push,
-            "feedback": self._feedback,
-            "tails": self._tails,
-            "overtaxed": self._overtaxed,
-            "size": float(np.sqrt(np.square(self._feedback).sum(-1).mean())),
-            "gain": self.guard.gain,
-        }
+        size = float(np.sqrt(np.square(self._feedback).sum(-1).mean()))
+        rows = self._positions, self._newborn, self.reference.push, self._feedback, self._tails
+        return DefectLog(size, self.guard.gain, *rows, self._rows_capped)
 
     def _see(self, row: int, state: Array) -> None:
         """Update the errors and tails. Those of a defect that is out of sight stay as they were."""
@@ -137,7 +147,7 @@ class DefectPilot:
             self._find(row, state, found)
         elif state.ndim:
             found[:, : state.shape[-1]] = state
-        path, seen = self.route.path[row], ~np.isnan(found[:, :2]).any(1)
+        path, seen = self.reference.path[row], ~np.isnan(found[:, :2]).any(1)
         self._error = np.where(seen[:, None], self._nearest(path - found[:, :2]), self._error)
         self._place[seen] = self._positions[row, seen] = (path - self._error)[seen]
         self._unseen = np.where(seen[:, None], 0, self._unseen + 1)
@@ -171,7 +181,7 @@ class DefectPilot:
         return np.asarray(np.hypot(*self._nearest(others[:, None] - some).T))
 
     def _nearest(self, offset: Array) -> Array:
-        period = self.route.period
+        period = self.reference.period
         return offset if period is None else offset - period * np.round(offset / period)
 
 

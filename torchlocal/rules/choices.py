@@ -1,0 +1,66 @@
+"""The parts for a system with a few controls and sensors, as several rules choose them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from torchlocal.core import checks
+from torchlocal.rules.composed import ComposedRule
+from torchlocal.rules.descent.noise import Smoother
+from torchlocal.rules.feedback.linear import LinearFeedback
+from torchlocal.rules.handover import Handover
+from torchlocal.rules.learner import Learner
+from torchlocal.rules.response.learner import ResponseLearner
+from torchlocal.rules.screening import screen
+
+FEW = 16  # controls or sensors; a fit costs their product, and more are taken for a field
+
+
+def settings(smooth: float | None) -> dict[str, Any]:
+    return {"smooth": None if smooth is None else checks.number("smooth", smooth)}
+
+
+def channels(rule: ComposedRule) -> tuple[int, int]:
+    """The numbers of controls and of sensors."""
+    members = math.prod(rule.traits.batch)
+    return rule.system.protocol[0].numel() // members, rule.target[0].numel() // members
+
+
+def has_few(rule: ComposedRule) -> bool:
+    return max(channels(rule)) <= FEW and not rule.traits.constrained
+
+
+def allow_gaps(rule: ComposedRule) -> None:
+    if has_few(rule):
+        rule.traits.allow_gaps()
+
+
+def screener(rule: ComposedRule, always: bool = False) -> screen.Screen:
+    if always or has_few(rule):
+        return screen.TraceScreen(rule.traits, rule.target, rule.trusting)
+    return screen.Screen()
+
+
+def response_learner(rule: ComposedRule, leads: bool = False) -> ResponseLearner:
+    pace, smooth = float(rule.settings["lr"]), rule.settings["smooth"] or 0.0
+    return ResponseLearner(leads, pace, rule.interval, smooth)
+
+
+def linear_feedback(rule: ComposedRule, leads: bool = False) -> LinearFeedback:
+    learner = response_learner(rule, leads)
+    return LinearFeedback(rule.traits, rule.target, learner, rule.settings["smooth"])
+
+
+def watched(rule: Any, kind: Callable[..., Learner[Any]]) -> Handover:
+    """A learner of this `kind` on the rule's `correction`, with a fit that can take over from it.
+
+    A simulation needs that only to plan for bounds.
+    """
+    reason = ""
+    if has_few(rule) and rule.target.numel() <= screen.LONGEST and not rule.target.is_meta:
+        if rule.traits.measured():
+            reason = "The trials contradicted the model"
+        elif rule.settings["bounds"] is not None:
+            reason = "The bounds were met"
+    model = kind(rule.correction, Smoother(rule.traits, rule.settings["smooth"]))
+    return Handover(model, response_learner(rule), reason)

@@ -1,0 +1,58 @@
+"""Learning with a model: invert its one-step response, and trust only the trials."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlocal.rules.descent import parking
+from torchlocal.rules.descent.noise import Noise, Smoother
+from torchlocal.rules.descent.search import Descent, LineSearch, Point, proposal
+from torchlocal.rules.learner import Proposal, Trial
+from torchlocal.rules.members import dot
+from torchlocal.rules.records import record
+
+LARGEST_GAIN = 4.0  # enough for an apparatus with a quarter of its model's gain
+
+
+@record
+class ModelState:
+    """`starts` holds the first row of each protocol and trial, as `parking` reads them."""
+
+    descent: Descent | None = None
+    noise: Noise = Noise()
+    starts: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class ModelInverse(LineSearch[ModelState]):
+    """Steps against the model's `correction` of a trajectory, with Barzilai and Borwein's gain."""
+
+    correction: Callable[[Tensor], Tensor]
+    smoother: Smoother
+
+    def update(self, state: ModelState | None, trial: Trial) -> tuple[ModelState, Proposal]:
+        old = state or ModelState()
+        starts, parked = parking.update(old.starts, self.smoother.traits, trial)
+        noise, direction = self.smoother(old.noise, self._unsmoothed(trial, parked), trial)
+        descent = self.descend(old.descent, direction, trial)
+        step = proposal(descent, descent.search.accepted.direction)
+        if parked and step.change is not None:
+            row = trial.protocol[0] + (trial.target - trial.trajectory)[0]
+            step.change[0] = torch.where(parked.moves_trap, row - step.start[0], step.change[0])
+        return ModelState(descent, noise, starts), step
+
+    def next_gain(self, old: Descent, point: Point) -> Tensor:
+        """The gain that would have made the last step exact, within a factor 2 of the last."""
+        last, gain, batch = old.search.accepted, old.search.gain, point.cost.shape
+        step, effect = last.protocol - point.protocol, last.direction - point.direction
+        secant = (dot(step, effect, batch) / dot(effect, effect, batch)).to(gain)
+        return secant.where(secant > 0, gain).clamp(gain / 2, (2 * gain).clamp(max=LARGEST_GAIN))
+
+    def _unsmoothed(self, trial: Trial, parked: parking.Parking | None) -> Tensor:
+        direction = self.correction(trial.trajectory)
+        if parked:
+            miss = (trial.target - trial.trajectory)[0]
+            direction[0] += parked.likely * self.smoother.traits.parkable().inverse_step_gain(miss)
+        return direction

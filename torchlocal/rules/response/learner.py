@@ -1,0 +1,99 @@
+"""The learner that fits a response to the trials, and plans with it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlocal.rules.learner import Diagnosis, Learner, Proposal, Trial
+from torchlocal.rules.limits import Limits
+from torchlocal.rules.members import controls_to_host, from_host, to_host
+from torchlocal.rules.records import record
+from torchlocal.rules.response import policy, verdicts
+from torchlocal.rules.response import state as fit_state
+from torchlocal.rules.response.state import FitState, Goal
+from torchlocal.rules.response.trials import Trials
+
+
+@record
+class ResponseState:
+    """For each member of a batch: its fit; or, before the first trial, its `known` trials."""
+
+    members: tuple[FitState, ...] = ()
+    known: tuple[Trials, ...] = ()
+
+
+@dataclass(frozen=True)
+class ResponseLearner(Learner[ResponseState]):
+    """Iterative learning control with an identified model.
+
+    Attributes:
+        leads: whether it makes the steps from the start, or waits for a model to fail.
+        pace: the share of its full step that such a model takes.
+        interval, smooth: the time between rows, and the width in time that smooths a step.
+    """
+
+    leads: bool = True
+    pace: float = 1.0
+    interval: float = 1.0
+    smooth: float = 0.0
+
+    def update(self, state: ResponseState | None, trial: Trial) -> tuple[ResponseState, Proposal]:
+        old, batch, like = state or ResponseState(), trial.batch, trial.protocol
+        if like.is_meta:  # which has shapes, but no values to fit
+            return old, Proposal(like)
+        measured = to_host(trial.trajectory, batch)
+        if trial.gaps is not None:
+            measured = np.where(to_host(trial.gaps, batch), np.nan, measured)
+        goals, boxes = (
+            self.goals(trial.target, x, batch) for x in (trial.limits.range, trial.limits.box)
+        )
+        members, plans = [], []
+        for i, played in enumerate(controls_to_host(like, batch)):
+            if old.members:
+                member = fit_state.update(old.members[i], goals[i], played, measured[i])
+            else:
+                known = old.known[i] if old.known else None
+                member = fit_state.init(goals[i], played, measured[i], self.leads, known)
+            member, plan = policy.plan(member, boxes[i], self.pace)
+            members.append(member)
+            plans.append(plan)
+
+        def flags(values: list[bool]) -> Tensor:
+            return torch.tensor(values, device=like.device).reshape(batch)
+
+        # The fit weighs each sensor by its first error, and knows when a trial has gone stale.
+        is_best = flags([one.best == one.latest for one in members])
+        if trial.beats_best is not None:
+            fitted = flags([one.leads or one.drifting for one in members])
+            is_best = torch.where(fitted, is_best, trial.beats_best)
+        unheard = [verdicts.unheard(one) for one in members]
+        return ResponseState(tuple(members)), Proposal(
+            start=from_host(np.array([plan.start for plan in plans]), like),
+            change=from_host(np.array([plan.protocol - plan.start for plan in plans]), like),
+            rejected=flags([bool(one.search.setbacks and one.response) for one in members]),
+            probe=any(one.action == "probe" for one in members),
+            failure=unheard[0] if all(unheard) else None,
+            is_best=is_best,
+        )
+
+    def diagnose(self, state: ResponseState, target: Tensor, limits: Limits) -> list[Diagnosis]:
+        goals = self.goals(target, limits.range, (len(state.members),)) if state.members else []
+        return [
+            verdicts.diagnose(*pair, self.interval)
+            for pair in zip(state.members, goals, strict=True)
+        ]
+
+    def fits(self, state: ResponseState) -> tuple[FitState, ...]:
+        return state.members
+
+    def goals(
+        self, target: Tensor, ends: tuple[Tensor, Tensor], batch: tuple[int, ...]
+    ) -> list[Goal]:
+        """For each member: the target, and the `ends` between which its protocol must lie."""
+        parts = to_host(target, batch), *(controls_to_host(end, batch) for end in ends)
+        return [
+            Goal(y, low, high, self.smooth / self.interval)
+            for y, low, high in zip(*parts, strict=True)
+        ]

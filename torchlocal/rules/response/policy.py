@@ -1,0 +1,88 @@
+"""What to play next: a probe, a step, or an earlier protocol once more."""
+
+from dataclasses import dataclass, replace
+
+from torchlocal.rules.response import identifying, probing, stepping
+from torchlocal.rules.response.state import FIRST_WAIT, WORSE, FitState, Goal, Summary, needs_replay
+from torchlocal.rules.signals import Array
+
+SLOW = 0.4  # a model that is 40% off leaves this share of the error; one that leaves more is tested
+PROMISING, CREDIBLE = 0.8, 0.35  # a fit takes over if it promises this share, at this misfit
+PATIENCE = 3  # setbacks, after which any fit in which a control is excited takes over
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Play `protocol`, which is a step from `start`."""
+
+    start: Array
+    protocol: Array
+
+
+def plan(state: FitState, goal: Goal, pace: float = 1.0) -> tuple[FitState, Plan]:
+    """The state after one new fit, with the `action` that it calls for; and the plan for that.
+
+    `pace` is the share of its full step that a model takes, as long as one leads.
+    """
+    summary, before = Summary(state, goal), state.response
+    played = summary.trials.controls
+    waiting = Plan(played[-1], played[-1])
+    if not (state.leads or _stalls(summary, pace)):
+        return replace(state, action="wait", fit=None), waiting
+    state = refit(state, summary)
+    summary, best = Summary(state, goal), played[summary.best]
+    if needs_replay(state, summary) and (state.response or not state.leads):
+        # The latest protocol tells noise from drift as well, and gives up no progress.
+        first = state.wait == FIRST_WAIT and summary.costs[-1] < WORSE * summary.expected_cost
+        return replace(state, action="replay"), waiting if first else Plan(best, best)
+    if not state.leads:
+        if not _contradicted(state, summary, goal):
+            return replace(state, action="wait"), waiting
+        state = replace(state, leads=True, search=replace(state.search, gain=1.0, setbacks=0))
+    if (sizes := probing.next_sizes(state, summary, goal)) is not None:
+        probe = probing.probe(
+            probing.colour_for(summary, goal), sizes, best.shape[-1], state.probes
+        )
+        start = best if state.response else played[0]
+        state = replace(state, action="probe", probes=state.probes + 1)
+        return state, Plan(start, (start + probe).clip(goal.low, goal.high))
+    if state.response is None or state.fit is None:
+        start = best if summary.at_noise_floor else played[0]
+        return replace(state, action="rest"), Plan(start, start)
+    return replace(state, action="step"), Plan(best, stepping.step(state, summary, goal, before))
+
+
+def refit(state: FitState, summary: Summary) -> FitState:
+    """With the response that the trials now show, if they show one."""
+    if state.search.setbacks >= 2:  # the apparatus may have changed since
+        state = replace(state, earlier=None)
+    found = identifying.identify(state, summary)
+    if found is None:
+        return replace(state, fit=None)
+    response, fit = found
+    if fit.excited.any():
+        sizes = fit.excited * fit.moved / fit.effects.clip(stepping.growth(fit) ** -2)
+        return replace(state, fit=fit, response=response, sizes=sizes)
+    if summary.costs.min() < PROMISING * summary.costs[0] or not state.leads:
+        return replace(state, fit=fit)
+    return replace(state, fit=fit, response=None, sizes=None)  # the earlier fit was of noise
+
+
+def _stalls(summary: Summary, pace: float) -> bool:
+    """Whether the model's last step did so little that it is worth fitting a response."""
+    costs = summary.costs
+    if len(costs) < 3 or costs[-1] < 1e-5:  # a fit explains any one smooth difference
+        return False
+    return bool(costs[-1] > (1 - (1 - SLOW) * min(pace, 1)) * costs[:-1].min())
+
+
+def _contradicted(state: FitState, summary: Summary, goal: Goal) -> bool:
+    """Whether the fitted response would do better than the model has done."""
+    fit, cost = state.fit, summary.expected_cost
+    if fit is None or not fit.excited.any() or cost < 2 * summary.noise:
+        return False
+    if state.search.setbacks >= PATIENCE:
+        return True
+    if fit.misfit > CREDIBLE or cost < 2 * fit.noise:
+        return False
+    return (fit.moved == 0).any() or stepping.planned(state, summary, goal)[1] < PROMISING * cost

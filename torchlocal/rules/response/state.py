@@ -1,0 +1,233 @@
+"""What is known of one apparatus, and how a trial adds to it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchlocal.rules.backtracking import Backtracking
+from torchlocal.rules.records import record
+from torchlocal.rules.response import trials as remembered
+from torchlocal.rules.response.model import Response
+from torchlocal.rules.response.trials import Trials
+from torchlocal.rules.signals import Array, interpolated, rms
+
+NOISE_MARGIN = 1.2  # an error up to this many times the noise leaves under 2/3 of that to learn
+WORSE = 1.5  # a protocol whose error has grown by this factor no longer does what it did
+SETBACK = 1.2  # three standard errors of an rms of about a hundred values
+LARGE = 0.3  # of the first error
+FIRST_WAIT, LONGEST_WAIT = 2, 8  # trials before a best protocol that is in doubt is played again
+ROUNDING = 1e-7  # of the first error: the precision of float32
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What is asked.
+
+    Attributes:
+        target: `(sensors, rows)`.
+        low, high: the bounds, `(controls, rows)`.
+        smooth: the width in rows of the Gaussian that smooths a step; 0 leaves it to the noise.
+    """
+
+    target: Array
+    low: Array
+    high: Array
+    smooth: float = 0.0
+
+
+@record
+class Fit:
+    """How much a fitted response is worth.
+
+    Attributes:
+        moved: the largest rms change of each control in any trial.
+        effects: what that change did to the sensor that it moved most.
+        excited: for each control, whether that is more than a fit finds in noise.
+        misfit: the share of the differences between trials that is neither fitted nor noise.
+        noise: the rms that is not fitted, in one trial.
+        outlier: the place of a trial that was left out.
+    """
+
+    moved: Array
+    effects: Array
+    excited: Array
+    misfit: float
+    noise: float
+    outlier: int | None = None
+
+
+@record
+class FitState:
+    """Each sensor is measured in its `scale` here, so that errors start near 1 and add up.
+
+    Attributes:
+        trials: those that are remembered.
+        scale: the first error of each sensor, `(sensors, 1)`.
+        leads: whether the fitted response makes the steps, rather than a model.
+        earlier: trials from before this run, which serve the fit alone.
+        response: the latest fit in which a control was excited.
+        fit: the worth of the fit to all the trials; `None` if the last step needed none.
+        sizes: the rms of each control that makes an error of 1; 0 for one that is not excited.
+        search: whose accepted point is the number of the best trial.
+        checked, wait: when that was last played, and how long until it may be played again.
+        scatter: the rms noise that playing a protocol twice has shown.
+        drifting: whether playing a protocol twice has shown drift.
+        probes: how many there have been.
+        action: "probe", "step", "replay", "rest", or "wait" for the model; empty until planned.
+        ceiling: the rms of each control that was enough before the response changed.
+    """
+
+    trials: Trials
+    scale: Array
+    leads: bool
+    earlier: Trials | None = None
+    response: Response | None = None
+    fit: Fit | None = None
+    sizes: Array | None = None
+    search: Backtracking[int] = Backtracking(0)
+    checked: int = 0
+    wait: int = FIRST_WAIT
+    scatter: float = 0.0
+    drifting: bool = False
+    probes: int = 0
+    action: str = ""
+    ceiling: Array | None = None
+
+    @property
+    def latest(self) -> int:
+        return int(self.trials.numbers[-1])
+
+    @property
+    def best(self) -> int:
+        return self.search.accepted
+
+    @property
+    def unscaled(self) -> Response | None:
+        """`response`, in the units of the sensors."""
+        return self.response and self.response.times(self.scale)
+
+    @property
+    def proven(self) -> bool:
+        """Whether a step has been made with the response, and did no harm."""
+        return self.response is not None and self.latest > 1 and not self.search.setbacks
+
+
+class Summary:
+    """The figures that follow from `state` and `goal`.
+
+    Attributes:
+        target, trials: in the scale of the state, and with no gaps.
+        costs: the rms error of each trial.
+        white, noise: the white noise of each sensor; the rms of all that does not repeat.
+        best: the place of the best trial.
+    """
+
+    def __init__(self, state: FitState, goal: Goal) -> None:
+        self.target = goal.target / state.scale
+        self.trials = remembered.filled(state.trials, state.response, self.target)
+        self.costs = rms(self.target - self.trials.measured, (1, 2))
+        self.white = remembered.white_noise(self.trials, self.target)
+        self.noise = max(float(rms(self.white)), state.scatter)
+        self.best = self.trials.place(state.best)
+        self._response = state.response
+
+    @property
+    def expected_cost(self) -> float:
+        """The error to expect of the best protocol now."""
+        drift = self._unexplained(self.best) if self.trials.staleness[self.best].any() else 0
+        now = rms(self.target - self.trials.measured[self.best] - drift, None)
+        return float(max(self.costs[self.best], now))
+
+    @property
+    def at_noise_floor(self) -> bool:
+        return self.expected_cost <= max(NOISE_MARGIN * self.noise, ROUNDING)
+
+    def repeatability(self) -> float:
+        """`noise`, or what the last trials show of it if their steps were too small to blame."""
+        if self._response is None or len(self.trials) < 4:
+            return self.noise
+        recent = self.trials[-4:]
+        planned = np.diff(self._response(recent.controls), axis=0)
+        innovations = rms(np.diff(recent.measured, axis=0) - planned, (1, 2))
+        small = (innovations > WORSE * rms(planned, (1, 2))).all()
+        return max(self.noise, float(np.median(innovations) / np.sqrt(2)) * bool(small))
+
+    def innovation(self, place: int) -> float:
+        """How much the latest trial differs from the one at `place`, beyond the response."""
+        return float(rms(self._unexplained(place), None))
+
+    def _unexplained(self, place: int) -> Array:
+        pair = self.trials[[place, -1]]
+        rest = pair.measured - (self._response(pair.controls) if self._response else 0)
+        return np.asarray(rest[1] - rest[0])
+
+
+def init(
+    goal: Goal, controls: Array, measured: Array, leads: bool, earlier: Trials | None = None
+) -> FitState:
+    """The state after the first trial."""
+    error = interpolated(goal.target - measured)
+    first = Trials.of(controls[None], (goal.target - error)[None])
+    scale = np.maximum(rms(error), 10 * remembered.white_noise(first, goal.target))
+    # A sensor that starts on its target says nothing of its unit.
+    scale = np.where(scale > 1e-6 * rms(goal.target), scale, 0)
+    scale = np.where(scale > 0, scale, scale.max() or abs(goal.target).max() or 1)[:, None]
+    earlier = earlier and replace(earlier, measured=earlier.measured / scale)
+    return FitState(Trials.of(controls[None], (measured / scale)[None]), scale, leads, earlier)
+
+
+def update(old: FitState, goal: Goal, controls: Array, measured: Array) -> FitState:
+    """The state after one more trial. The same one twice, with no plan between, counts once."""
+    raw, measured, before = measured, measured / old.scale, old.trials
+    repeats = np.flatnonzero((before.controls == controls).all((1, 2)))
+    if not old.action and any(not (abs(before.measured[i] - measured) > 0).any() for i in repeats):
+        return old
+    new = replace(old, trials=before.plus(controls, measured, 0.0), action="")
+    summary = Summary(new, goal)
+    costs = summary.costs
+    if len(repeats) == len(before) and costs[0] > WORSE * costs[-1]:
+        earlier = old.earlier and replace(old.earlier, measured=old.earlier.measured * old.scale)
+        return init(goal, controls, raw, old.leads, earlier)  # the scales came from a glitch
+    failed = min(summary.innovation(-2), costs[-1]) > max(0.5 * costs[-2], LARGE)
+    if old.drifting and old.leads and failed and not len(repeats):
+        anew = init(goal, controls, raw, leads=True)  # the response itself has changed
+        return replace(anew, ceiling=rms(before.controls - before.controls[0]).max(0))
+    if len(repeats):
+        new = _after_a_repeat(new, summary, int(repeats[-1]))
+    if old.drifting:  # from now on, whatever the response does not explain is put down to drift
+        drift = max(summary.innovation(-2) ** 2 - 3 * summary.noise**2, 0)
+        new = replace(new, trials=before.plus(controls, measured, drift))
+    new = _judged(new, Summary(new, goal), goal, repeated=len(repeats) > 0)
+    return replace(new, trials=remembered.merged(new.trials, new.best))
+
+
+def _judged(state: FitState, summary: Summary, goal: Goal, repeated: bool) -> FitState:
+    """With the latest trial as the best, as a setback, or as neither."""
+    cost, expected, best = summary.costs[-1], summary.expected_cost, summary.trials[[summary.best]]
+    stale = summary.trials.staleness[summary.best].max() > summary.noise**2
+    probing = state.leads and state.response is None  # then a trial is better only by luck
+    accept = cost <= expected * (SETBACK if stale else 1 / SETBACK if probing else 1)
+    accept |= (best.controls != best.controls.clip(goal.low, goal.high)).any()
+    if repeated and not accept:
+        return state
+    reject = not accept and cost > SETBACK * max(expected, NOISE_MARGIN * summary.noise)
+    search = state.search.after(state.latest, 1.0, bool(accept), bool(reject))
+    return replace(state, search=search, checked=state.latest if accept else state.checked)
+
+
+def _after_a_repeat(state: FitState, summary: Summary, place: int) -> FitState:
+    """Two trials of one protocol differ by noise, or else the apparatus has changed."""
+    change, costs, trials = summary.innovation(place), summary.costs, state.trials
+    state = replace(state, checked=state.latest)
+    if costs[-1] > WORSE * costs[place] and change > 3 * rms(summary.white):
+        trials = replace(trials, drift=np.append(trials.drift[:-1], trials.drift[-1] + change**2))
+        changed = replace(state, trials=trials, earlier=None, scatter=0.0)
+        return replace(changed, drifting=True, search=Backtracking(state.latest))
+    scatter = 0.0 if costs[place] > WORSE * costs[-1] else change / np.sqrt(2)  # or a glitch
+    return replace(state, wait=min(state.wait + FIRST_WAIT, LONGEST_WAIT), scatter=float(scatter))
+
+
+def needs_replay(state: FitState, summary: Summary) -> bool:
+    """Whether the latest trial suggests that the best protocol would no longer do as it did."""
+    least = max(2 * summary.noise, 0.5 * summary.expected_cost, 10 * ROUNDING)
+    return state.latest - state.checked >= state.wait and summary.innovation(summary.best) > least

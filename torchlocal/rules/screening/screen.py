@@ -1,0 +1,175 @@
+"""The screen: a recording in; the same with its faults as gaps, and a list of them, out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlocal.rules.interfaces import Traits
+from torchlocal.rules.members import controls_to_host, from_host, to_host
+from torchlocal.rules.records import record
+from torchlocal.rules.response.state import FitState
+from torchlocal.rules.screening import Expectation, Recording, Screened, find_faults
+from torchlocal.rules.signals import Array, interpolated
+
+LONGEST = 2_000_000  # values in a trial up to which earlier trials are kept: 16 MB each
+LOST = 0.5  # with more gaps than measurements in one sensor, a trial is played again
+MOST_WARNINGS = 3
+# The factor by which a predicted change may be off: for a model, that of a τ or a gain that is
+# two to three times wrong; for a fit that has proved itself, its own size.
+MODEL_ERROR, FIT_ERROR = 2.5, 1.0
+PLAY_AGAIN = "Most of this trial is missing or wrong, so the protocol stays; play it again."
+
+
+class RecordingWarning(UserWarning):
+    """A recording had faults, or looks like a mistake."""
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A recording after the screen.
+
+    Attributes:
+        trajectory: the recording, with its `gaps` interpolated.
+        state: what the screen remembers for the next one.
+        lost: whether so little is left that it must be played again.
+        suspect: whether the whole of it looks like a mistake.
+        members: the faults of each member of a batch.
+    """
+
+    trajectory: Tensor
+    state: Any = None
+    gaps: Tensor | None = None
+    lost: bool = False
+    suspect: bool = False
+    warnings: list[str] = field(default_factory=list)
+    members: list[Screened] = field(default_factory=list)
+
+
+class Screen:
+    """Takes a recording as it is."""
+
+    def __call__(
+        self, state: Any, fits: Sequence[FitState], protocol: Tensor, recording: Tensor
+    ) -> Checked:
+        return Checked(recording)
+
+    def faults(
+        self,
+        state: Any,
+        fits: Sequence[FitState],
+        protocols: Sequence[Tensor],
+        recording: Tensor,
+        spare: int = 0,
+        stride: int = 1,
+    ) -> list[Screened]:
+        """What is wrong with each member's `recording` of the first of `protocols`."""
+        return []
+
+
+@record
+class LastTrial:
+    """On the host: the last `raw` recording; the last that was not lost, and its `controls`."""
+
+    raw: Array
+    controls: Array | None = None
+    cleaned: Array | None = None
+
+
+@dataclass(frozen=True)
+class TraceScreen(Screen):
+    """For a few channels over time. `trusting` leaves the search for faults to the caller."""
+
+    traits: Traits
+    target: Tensor
+    trusting: bool = False
+
+    def __call__(
+        self, state: LastTrial | None, fits: Sequence[FitState], protocol: Tensor, recording: Tensor
+    ) -> Checked:
+        raw, wanted = self._recorded(recording), to_host(self.target, self.traits.batch)
+        members = [Screened(one, []) for one in raw]
+        if not self.trusting:
+            members = self.faults(state, fits, [protocol], recording)
+        cleaned, gaps = np.array([one.measured for one in members]), None
+        if (missing := np.isnan(cleaned)).any():
+            cleaned = np.where(missing, wanted + interpolated(cleaned - wanted), cleaned)
+            recording, gaps = from_host(cleaned, recording), from_host(missing, recording) > 0
+        lost = any(one.missing > LOST for one in members)
+        if lost:
+            state = LastTrial(raw, *((state.controls, state.cleaned) if state else ()))
+        else:
+            state = LastTrial(raw, controls_to_host(protocol, self.traits.batch), cleaned)
+        return Checked(
+            recording,
+            state if recording.numel() <= LONGEST else None,
+            gaps,
+            lost,
+            suspect=any(one.mix_up for one in members),
+            warnings=[PLAY_AGAIN] if lost else _warnings(members)[:MOST_WARNINGS],
+            members=members,
+        )
+
+    def faults(
+        self,
+        state: LastTrial | None,
+        fits: Sequence[FitState],
+        protocols: Sequence[Tensor],
+        recording: Tensor,
+        spare: int = 0,
+        stride: int = 1,
+    ) -> list[Screened]:
+        played = np.stack([controls_to_host(one, self.traits.batch) for one in protocols], 1)
+        wanted = to_host(self.target, self.traits.batch)
+        expected = self._expected(state, fits, played[:, 0], wanted)
+        before = [None] * len(wanted) if state is None else list(state.raw)
+        members = zip(self._recorded(recording), before, wanted, played, expected, strict=True)
+        return [
+            find_faults(Recording(raw, old, spare, stride), *rest) for raw, old, *rest in members
+        ]
+
+    def _expected(
+        self, last: LastTrial | None, fits: Sequence[FitState], controls: Array, wanted: Array
+    ) -> list[Expectation]:
+        """The last trial, changed as the fitted response or else a bead's model predicts."""
+        unknown = np.full(wanted.shape[1], np.inf)
+        modelled = self.traits.parkable and self.traits.differentiable
+        if last is None or last.controls is None or last.cleaned is None:
+            if not modelled:
+                return [Expectation(np.broadcast_to(y[:, :1], y.shape), unknown) for y in wanted]
+            ones = torch.ones_like(self.target[0])
+            lag = 1 + float(self.traits.parkable().inverse_step_gain(ones).max())
+            return [Expectation(y, np.zeros(len(y)), lag) for y in self._simulated(controls)]
+        responses = [response for fit in fits if (response := fit.unscaled)]
+        if len(responses) == len(controls):
+            triples = zip(responses, controls, last.controls, strict=True)
+            changes = np.array([response(now) - response(then) for response, now, then in triples])
+        elif modelled:
+            changes = self._simulated(controls) - self._simulated(last.controls)
+        else:
+            return [Expectation(y, unknown) for y in last.cleaned]
+        error = FIT_ERROR if fits and all(fit.proven for fit in fits) else MODEL_ERROR
+        pairs = zip(last.cleaned, changes, strict=True)
+        return [Expectation(y + change, error * change.std(-1)) for y, change in pairs]
+
+    def _simulated(self, controls: Array) -> Array:
+        protocol = from_host(controls, self.traits.system.protocol)
+        return to_host(self.traits.differentiable().simulate(protocol), self.traits.batch)
+
+    def _recorded(self, rows: Tensor) -> Array:
+        return to_host(rows.nan_to_num(np.nan, np.nan, np.nan), self.traits.batch)
+
+
+def _warnings(members: list[Screened]) -> list[str]:
+    return [
+        f"Sensor {fault.sensor} {fault.words()}; {remedy}."
+        for member in members
+        for faults, remedy in (
+            ([member.mix_up] if member.mix_up else [], "check that before you play on"),
+            (member.glitches, "that is treated as a gap"),
+        )
+        for fault in faults
+    ]
