@@ -8,7 +8,7 @@ demo: $(READY)
 	$(BIN)/torchlocal demo
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 # The suites that every rule shares, again on the pretend accelerator.
 test-pretend: $(READY)

@@ -1,3 +1,6 @@
+import gc
+import signal
+
 import pytest
 import torch
 from hypothesis import settings
@@ -7,6 +10,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 torch.set_num_threads(1)  # the suite runs one process on each core
 threadpool_limits(1, "blas")
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
+gc.set_threshold(50_000)  # or the collector searches torch's modules again and again
 
 
 def pytest_addoption(parser):
@@ -55,8 +60,19 @@ def all_is_large(monkeypatch):
         "torchlocal.rules.smoothing.LONG": 8,
         "torchlocal.rules.smoothing.LONGEST_DIRECT_KERNEL": 1,
         "torchlocal.rules.screening.mixups.MOST_ROWS": 8,
-        "torchlocal.networks.feedback.LARGEST": 4,
-        "torchlocal.networks.kernels._CACHED": 4,
+        "torchlocal.networks.backward.feedback.LARGEST": 4,
+        "torchlocal.networks.graph.kernels._CACHED": 4,
         "systems.particles.hopping.CACHED": 64,
     }.items():
         monkeypatch.setattr(name, size)
+
+
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """Drawing takes most of a command's time, so tests of other things leave it out."""
+    from torchlocal.plots import style
+
+    blank = style.page((0.2, 0.2))
+    monkeypatch.setattr("torchlocal.lab.picture.result", lambda *_: blank)
+    monkeypatch.setattr("torchlocal.Monitor.finish", lambda *_: None)
+    monkeypatch.setattr("torchlocal.lab.tasks.DefectTask.frames", lambda *_: None)

@@ -30,12 +30,17 @@ class Result:
     seconds: float
 
 
-def race(problem: Problem, budget: int) -> dict[str, Result]:
-    """Every contender's result. Tuning is free for those that need it."""
+def race(problem: Problem, budget: int, quick: bool = False) -> dict[str, Result]:
+    """Every contender's result. Tuning is free for those that need it.
+
+    In a `quick` race the others get only as many trials as `optimizer_for` took.
+    """
     local, adam = partial(_paper, problem), partial(_adam, problem)
     results = {"optimizer_for": _timed(problem, partial(_ours, problem), None, budget)}
     if problem.relaxes:
         results["model 40% off"] = _timed(problem, partial(_misled, problem), None, budget)
+    if quick:
+        budget = results["optimizer_for"].trials or budget
     if problem.paper_lr:
         results["paper's rate"] = _tuned(problem, local, [problem.paper_lr], 10 * budget)
     return results | {

@@ -12,8 +12,10 @@ from typing import Any
 
 import torch
 from matplotlib.figure import Figure
+from PIL import Image
 
 from torchlocal import Monitor
+from torchlocal.plots import style
 
 
 class Run:
@@ -39,8 +41,10 @@ class Run:
 
     def figure(self, name: str, figure: Figure) -> None:
         """Write `name`.png, and log it."""
-        figure.savefig(self.folder / f"{name}.png")
-        self.monitor("figures").figure(name, figure, 0)
+        pixels, writer = style.pixels(figure), self.monitor("figures").writer
+        Image.fromarray(pixels).save(self.folder / f"{name}.png")
+        if writer:
+            writer.add_image(name, pixels, 0, dataformats="HWC")
 
     def numbers(self, **values: Any) -> None:
         """Add to numbers.json."""

@@ -24,7 +24,7 @@ def main(run: Run) -> None:
     figure, grid = style.figure(2, 4, size=(13, 6))
     *axes, key = grid.flat
     for panel, (name, (problem, budget)) in zip(axes, races.items(), strict=True):
-        results = race(problem, 4 if run.quick else budget)
+        results = race(problem, 4 if run.quick else budget, run.quick)
         draw(panel, results, problem.level, name)
         run.numbers(**{name: {method: outcome(result) for method, result in results.items()}})
         for method, result in results.items():

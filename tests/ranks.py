@@ -23,7 +23,8 @@ def run_ranks(function, *args, world=2):
         folder = Path(name)
         # By file and name, since pytest imports test modules under names that a child cannot.
         job = (inspect.getfile(function), function.__name__, args, world, folder)
-        torch.multiprocessing.spawn(_serve, job, nprocs=world)
+        torch.multiprocessing.set_forkserver_preload(["torch._dynamo"])  # imported once, for all
+        torch.multiprocessing.start_processes(_serve, job, world, start_method="forkserver")
         return [torch.load(folder / f"{rank}.pt", weights_only=False) for rank in range(world)]
 
 

@@ -1,11 +1,13 @@
 """Who may import whom."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from torch.optim import Optimizer
 
 import systems
 import torchlocal
@@ -87,3 +89,33 @@ def test_the_command_line_starts_without_torch():
 def test_every_public_name_has_an_example(package):
     public = (getattr(package, name) for name in package.__all__)
     assert [item for item in public if callable(item) and ">>>" not in item.__doc__] == []
+
+
+def test_no_modules_import_each_other():
+    """Not even within a function or for types. A package's own `__init__` may list its modules."""
+    files = [path for package in ("systems", "torchlocal") for path in sources(package)]
+    modules = {path.relative_to(ROOT).with_suffix("").parts: path for path in files}
+    modules = {name: path for name, path in modules.items() if name[-1] != "__init__"}
+    del modules["torchlocal", "migration"]  # which knows every part that has a past
+    graph = {
+        name: {tuple(one[:size]) for one in imported(path) for size in (-1, 9)} & modules.keys()
+        for name, path in modules.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)
+
+
+def test_the_root_holds_only_the_product():
+    if not (ROOT / ".git").exists():
+        pytest.skip("needs a checkout, to tell the product from what it has written")
+    files = subprocess.run(["git", "ls-files"], cwd=ROOT, capture_output=True, text=True).stdout
+    folders = {name.partition("/")[0] for name in files.splitlines() if "/" in name}
+    assert folders == {".ci", "docs", "experiments", "systems", "tests", "torchlocal"}
+
+
+def test_no_rule_is_deep_or_has_two_bases():
+    public = (getattr(torchlocal, name) for name in torchlocal.__all__)
+    rules = [kind for kind in public if isinstance(kind, type) and issubclass(kind, Optimizer)]
+    assert len(rules) >= 8
+    for rule in rules:
+        ours = rule.__mro__[: rule.__mro__.index(Optimizer)]
+        assert len(ours) <= 4 and all(len(kind.__bases__) == 1 for kind in ours), rule

@@ -25,6 +25,7 @@ MOVED = {
     "torchlocal.history": "torchlocal.core.history",
     "torchlocal.rules.model_free": "torchlocal.rules.adaptive",
     "torchlocal.rules.nematic.sighting": "torchlocal.rules.nematic.tracking",
+    "torchlocal.tables.assembly": "torchlocal.tables.series.assembly",
 }
 RENAMED = {"mended": "cleaned", "effect": "apply", "blame": "adjoint", "Sighting": "Tracked"}
 HOOKS = ("direction", "judge", "next_gain")  # methods of a rule that are now a learner's

@@ -10,7 +10,7 @@ GOALS = {"Morse trap": "≥ 10", "membrane": "≥ 10"}
 
 
 def main(bench: Bench) -> None:
-    for name, problem in problems().items():
+    for name, problem in list(problems().items())[: 2 if bench.quick else None]:
         results = race(problem, budget=1 if bench.quick else 400)
         arrived = {
             method: partial(result.method, result.trials)

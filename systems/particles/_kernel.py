@@ -10,17 +10,17 @@ import torch
 from torch import Tensor
 
 from systems._jit import kernel, thread_pool
-from systems.particles import hopping
+from systems.particles import richardson
 
 Fraction = tuple[float, float]
 Factors = tuple[float, float, float]
 
 LARGE = 1e100  # times any hop, this still fits a float64
 BLOCK = 4  # cells of a sweep that wait for one and the same neighbour
-_extrapolate = numba.njit(hopping.extrapolate)
+_extrapolate = numba.njit(richardson.extrapolate)
 
 
-def march(hops: hopping.Hops, initial: Tensor, substeps: int) -> Tensor:
+def march(hops: tuple[Tensor, Tensor], initial: Tensor, substeps: int) -> Tensor:
     """The densities `(steps + 1, *batch, cells)`; the members of a batch share the threads."""
     steps, cells = len(hops[0]), initial.shape[-1]
     right, left = (side.reshape(steps, -1, cells - 1).contiguous().numpy() for side in hops)
@@ -36,7 +36,7 @@ def march(hops: hopping.Hops, initial: Tensor, substeps: int) -> Tensor:
     return densities
 
 
-@kernel(inlines=[hopping], parallel=True)
+@kernel(inlines=[richardson], parallel=True)
 def _march_shares(
     right: np.ndarray, left: np.ndarray, rows: np.ndarray, substeps: int, floor: float, shares: int
 ) -> None:
@@ -44,7 +44,7 @@ def _march_shares(
         _march_share(right, left, rows, substeps, floor, np.intp(share), shares)
 
 
-@kernel(inlines=[hopping])
+@kernel(inlines=[richardson])
 def _march_share(
     right: np.ndarray,
     left: np.ndarray,
@@ -121,7 +121,7 @@ def _sweep(shares: np.ndarray, values: np.ndarray, first: int, direction: int) -
             values[cell] = latest = within + reach * carried
 
 
-@kernel(inlines=[hopping], fastmath={"contract", "reassoc"})
+@kernel(inlines=[richardson], fastmath={"contract", "reassoc"})
 def _combine(fine: np.ndarray, coarse: np.ndarray, floor: float, out: np.ndarray) -> None:
     """End a row: `fine`, `coarse` and `out` all become its density."""
     total = 0.0

@@ -9,11 +9,11 @@ That step is of first order. So a row is crossed twice, in whole steps (`coarse`
 positive: where this one falls below `fine / 2`, as in a far tail, it is held there.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+from systems.particles.richardson import extrapolate
 
 Hops = tuple[Tensor, Tensor]
 Levels = list[Tensor]
@@ -59,11 +59,6 @@ def rows_at_once(density: Tensor) -> int:
     if density.is_cpu:
         return max(1, CACHED // density.numel())
     return max(1, STREAMED // (2 * density.numel() * min(density.shape[-1], DENSE_CELLS)))
-
-
-def extrapolate(fine: Any, coarse: Any) -> tuple[Any, Any]:
-    """Richardson's second-order density, and the least that may stand in for it."""
-    return 2 * fine - coarse, 0.5 * fine
 
 
 def march(hops: Hops, initial: Tensor, substeps: int) -> Tensor:

@@ -12,7 +12,9 @@ from torchlocal.cli import main
 
 
 @pytest.fixture
-def folder(name, stored, tmp_path, monkeypatch):
+def folder(name, stored, tmp_path, monkeypatch, request):
+    if name not in ("bead-parked", "apparatus-fitted"):  # one of each release is drawn
+        request.getfixturevalue("blank_pictures")
     monkeypatch.chdir(tmp_path)
     for target in stored.glob("*.csv"):
         shutil.copy(target, tmp_path)

@@ -12,6 +12,8 @@ import pytest
 import torch
 
 from tests.release import surface
+from torchlocal.lab import picture
+from torchlocal.plots import style
 
 FROZEN = sorted(Path(__file__).parent.glob("frozen*"))
 NAMES, FLAGS = (
@@ -106,6 +108,7 @@ def test_commands_keep_their_flags(release, command):
 @pytest.mark.parametrize("program", PROGRAMS.values(), ids=lambda p: f"{p.parts[-3]}-{p.name}")
 def test_the_examples_of_the_release_run(program, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(picture, "result", lambda *_: style.page((0.2, 0.2)))
     try:
         runpy.run_path(str(program), run_name="example")
     finally:

@@ -21,7 +21,7 @@ from torchlocal.lab.summary import PICTURE, archived, summarize
 from torchlocal.plots import style
 from torchlocal.plots.nematic import save_gif
 from torchlocal.rules.composed import ComposedRule
-from torchlocal.tables.tiff import is_our_stack
+from torchlocal.tables.formats.tiff import is_our_stack
 from torchlocal.training import checkpoint
 from torchlocal.training.monitor import Monitor
 

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from torchlocal.core import checks
-from torchlocal.networks import angles, explicit, parallel, selftest, verification
+from torchlocal.networks import explicit, parallel
 from torchlocal.networks.attachment import Attachment
-from torchlocal.networks.feedback import METHODS, Feedback
+from torchlocal.networks.backward.feedback import METHODS, Feedback
+from torchlocal.networks.checks import angles, selftest, verification
 from torchlocal.rules.base import Rule
 from torchlocal.rules.markov import MarkovRule
 

@@ -9,15 +9,16 @@ import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from torchlocal.networks import bridge, internals, parallel, structures
-from torchlocal.networks.bridge import Exit
-from torchlocal.networks.derivatives import Errors
-from torchlocal.networks.feedback import Feedback, layer_weights
-from torchlocal.networks.ledger import Ledger
-from torchlocal.networks.names import Names
-from torchlocal.networks.record import Value
-from torchlocal.networks.recorder import RUNNING, Recorder
-from torchlocal.networks.sweep import sweep
+from torchlocal.networks import internals, parallel, structures
+from torchlocal.networks.backward import bridge
+from torchlocal.networks.backward.bridge import Exit
+from torchlocal.networks.backward.feedback import Feedback, layer_weights
+from torchlocal.networks.backward.sweep import sweep
+from torchlocal.networks.forward.ledger import Ledger
+from torchlocal.networks.forward.recorder import RUNNING, Recorder
+from torchlocal.networks.graph.derivatives import Errors
+from torchlocal.networks.graph.names import Names
+from torchlocal.networks.graph.record import Value
 
 
 class Attachment:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from .errors import InputError
+from torchlocal.tables.errors import InputError
 
 MOST_BYTES = 10**9
 MOST_NUMBERS = 10**8

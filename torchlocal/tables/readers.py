@@ -5,18 +5,30 @@ from dataclasses import replace
 
 import numpy as np
 
-from . import roles
-from .assembly import assemble, counts_samples
-from .choices import found_plane, found_position, found_time, given_time, is_none, matrix_time
-from .columns import Column, Columns
-from .dialect import Hints
-from .errors import InputError, counted, listed
-from .files import File
-from .load import load
-from .series import Series
-from .table import Heading, Table
-from .tracks import select_track, side_by_side, signs_of_tracks, without_doubts
-from .units import split_unit
+from torchlocal.tables.errors import InputError, counted, listed
+from torchlocal.tables.formats.files import File
+from torchlocal.tables.formats.load import load
+from torchlocal.tables.series import Series
+from torchlocal.tables.series.assembly import assemble, counts_samples
+from torchlocal.tables.table import roles
+from torchlocal.tables.table.choices import (
+    found_plane,
+    found_position,
+    found_time,
+    given_time,
+    is_none,
+    matrix_time,
+)
+from torchlocal.tables.table.columns import Column, Columns
+from torchlocal.tables.table.table import Heading, Table
+from torchlocal.tables.table.tracks import (
+    select_track,
+    side_by_side,
+    signs_of_tracks,
+    without_doubts,
+)
+from torchlocal.tables.text.dialect import Hints
+from torchlocal.tables.units import split_unit
 
 
 def read_trace(

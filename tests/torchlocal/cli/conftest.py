@@ -5,10 +5,7 @@ import shutil
 import pytest
 
 from tests.torchlocal.cli import lab
-from torchlocal import Monitor
 from torchlocal.cli import main
-from torchlocal.lab import picture
-from torchlocal.plots import style
 
 
 class Command:
@@ -38,16 +35,6 @@ def cli(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     lab.table("wanted.csv", lab.TIMES, lab.WANTED)
     return Command(capsys)
-
-
-@pytest.fixture
-def blank_pictures(monkeypatch):
-    """Drawing takes most of a command's time, so tests of other things leave it out."""
-    blank, axes = style.figure(size=(0.2, 0.2))
-    axes.remove()
-    monkeypatch.setattr(picture, "result", lambda *_: blank)
-    monkeypatch.setattr(Monitor, "finish", lambda *_: None)
-    monkeypatch.setattr("torchlocal.lab.tasks.DefectTask.frames", lambda *_: None)
 
 
 @pytest.fixture(scope="session")

@@ -12,7 +12,9 @@ from torch.testing import assert_close
 import torchlocal
 from tests.torchlocal.networks import zoo
 from torchlocal import FeedbackAlignment
-from torchlocal.networks import internals, questions, selftest
+from torchlocal.networks import internals
+from torchlocal.networks.checks import selftest
+from torchlocal.networks.forward import questions
 
 X = torch.arange(24.0).sin().view(4, 6)
 

@@ -15,7 +15,7 @@ from pyarrow import parquet
 from scipy.io import savemat
 
 from torchlocal.tables import limits, read_matrix, read_path, read_trace
-from torchlocal.tables.tiff import read_stack
+from torchlocal.tables.formats.tiff import read_stack
 
 TIMES, VALUES = np.arange(8) / 4, np.array([3, 1, 4, 1, 5, 9, 2, 6.5])
 STAMPS = 1709294400123456789 + 250_000_000 * np.arange(8)

@@ -22,7 +22,8 @@ from torchlocal.lab.tasks import layout, microscope, projector
 from torchlocal.lab.tasks.base import WANTED, Labels, Shown, Task, Work, attributed_to
 from torchlocal.plots import nematic, panels, style
 from torchlocal.rules.screening import Expectation, Recording, Screened, find_faults
-from torchlocal.tables import InputError, Series, tiff
+from torchlocal.tables import InputError, Series
+from torchlocal.tables.formats import tiff
 
 SUBSTEPS = 25
 IN_MODEL_UNITS = "(Places are in cells, and times in the model's units: --steps gives more time.)"

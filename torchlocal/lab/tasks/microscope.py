@@ -14,7 +14,7 @@ from torchlocal.core.text import amount
 from torchlocal.lab.tasks.base import Task, attributed_to
 from torchlocal.tables import InputError, Series, unit_factor
 from torchlocal.tables.errors import counted
-from torchlocal.tables.tiff import Stack, read_stack
+from torchlocal.tables.formats.tiff import Stack, read_stack
 from torchlocal.tables.units import FRAME
 
 REACH = 6.0  # cells between a defect and the path's start, or itself a frame later

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchlocal.lab.tasks.base import Labels
-from torchlocal.tables import tiff
+from torchlocal.tables.formats import tiff
 
 USUAL_LIMIT = 12.0  # of the activity; the rule seldom asks for half of it
 WHITE = 255

@@ -128,7 +128,8 @@ class TraceScreen(Screen):
         before = [None] * len(wanted) if state is None else list(state.raw)
         members = zip(self._recorded(recording), before, wanted, played, expected, strict=True)
         return [
-            find_faults(Recording(raw, old, spare, stride), *rest) for raw, old, *rest in members
+            find_faults(Recording(raw, old, spare, stride), y, u, e)
+            for raw, old, y, u, e in members
         ]
 
     def _expected(

@@ -1,0 +1,8 @@
+"""Richardson extrapolation of a density, for torch and for the compiled kernel alike."""
+
+from typing import Any
+
+
+def extrapolate(fine: Any, coarse: Any) -> tuple[Any, Any]:
+    """The second-order density, and the least that may stand in for it."""
+    return 2 * fine - coarse, 0.5 * fine

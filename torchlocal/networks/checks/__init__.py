@@ -1,0 +1,1 @@
+"""Comparing the feedback with the weights, and the updates with autograd's."""

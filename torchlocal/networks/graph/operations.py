@@ -1,0 +1,78 @@
+"""Looking up what the recorder must know of an operation: its use of memory and of weights."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from torchlocal.networks import internals
+from torchlocal.networks.graph import replay
+from torchlocal.networks.graph.derivatives import DERIVATIVES, OTHER
+from torchlocal.networks.graph.kernels import FASTER
+from torchlocal.networks.graph.record import Operation
+
+# Sums of products, and where their two factors stand. These are the weight layers.
+_PRODUCTS = dict.fromkeys(["linear", "convolution", "mm", "bmm", "mv", "dot"], (0, 1))
+_PRODUCTS |= dict.fromkeys(["_grouped_mm", "grouped_mm_fallback"], (0, 1))
+_PRODUCTS |= dict.fromkeys(["addmm", "baddbmm", "addbmm", "addmv"], (1, 2))
+# Besides pointwise ones, these meet a parameter unit by unit, so no weight is transported.
+_UNIT_BY_UNIT = (
+    *("batch_norm", "layer_norm", "group_norm", "rms_norm", "prelu", "embedding."),
+    *("scaled_dot_product", "cat.", "stack.", "put.", "copy", "where", "masked_", "index"),
+    *("gather", "scatter"),
+)
+
+
+_KNOWN: dict[int, Operation] = {}  # by id, since torch's operations are slow to hash
+
+
+def describe(op: Any) -> Operation:
+    return _KNOWN.get(id(op)) or _KNOWN.setdefault(id(op), _look_up(op))
+
+
+def _look_up(op: Any) -> Operation:
+    schema, key = internals.schema_of(op), str(op).removeprefix("aten.").removesuffix(".default")
+    name = schema.name
+    rule, reads = DERIVATIVES.get(key, (replay.pull_back, None))
+    return Operation(
+        op=op,
+        name=name,
+        run=FASTER.get(key, schema.run),
+        rule=rule,
+        reads=reads and (reads if reads is OTHER else tuple(i for i in reads if i >= 0)),
+        results=() if reads is OTHER else tuple(i for i in reads or () if i < 0),
+        defaults=schema.defaults,
+        native=op.namespace == "aten",
+        composite=schema.composite and key not in DERIVATIVES,
+        marks_views=schema.marks_views,
+        moves=op.is_view or "copy" in name,
+        blank=name.endswith("_like") or name.startswith("new_"),
+        cuts=name in ("detach", "detach_"),
+        random=torch.Tag.nondeterministic_seeded in op.tags,
+        writes=schema.writes,
+        reshapes=torch.Tag.inplace_view in op.tags,
+        factors=_PRODUCTS.get(name.removesuffix("_")),
+        unit_by_unit=_is_pointwise(op) or any(part in f"{name}." for part in _UNIT_BY_UNIT),
+    )
+
+
+def _is_pointwise(op: Any) -> bool:
+    """Torch tags some in-place operations only in their pure form."""
+    pure = getattr(torch.ops.aten, op.overloadpacket.__name__.removesuffix("_"), op.overloadpacket)
+    return any(torch.Tag.pointwise in getattr(pure, form).tags for form in pure.overloads())
+
+
+@contextmanager
+def unfused() -> Iterator[None]:
+    """Have recurrent layers and attention run as plain products, which can be recorded."""
+    mkldnn: Any = torch.backends.mkldnn
+    cudnn: Any = torch.backends.cudnn
+    before = mkldnn.enabled, cudnn.enabled
+    mkldnn.enabled = cudnn.enabled = False
+    try:
+        with sdpa_kernel(SDPBackend.MATH):
+            yield
+    finally:
+        mkldnn.enabled, cudnn.enabled = before

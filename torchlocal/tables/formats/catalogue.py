@@ -1,0 +1,187 @@
+"""Choose among the arrays of a binary file, and make a table of them. Only those are unpacked."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchlocal.tables import limits
+from torchlocal.tables.errors import InputError, listed, quoted
+from torchlocal.tables.table import roles
+from torchlocal.tables.table.pace import Setting, pace_of
+from torchlocal.tables.table.table import Heading, Table, as_words, loses_digits
+from torchlocal.tables.units import canonical, split_unit
+
+Key = tuple[str, ...]  # the groups or structs that hold an array, then its own name
+
+
+@dataclass(frozen=True)
+class Entry:
+    """An array in a file, and the attributes of it and of its groups."""
+
+    shape: tuple[int, ...]
+    read: Callable[[], NDArray[Any]]
+    attributes: Mapping[str, object] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, array: NDArray[Any]) -> Self:
+        return cls(array.shape, lambda: array)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+Catalogue = dict[Key, Entry]
+
+
+def tabulate(source: str, catalogue: Catalogue, name: str | None) -> Table:
+    """One table from the arrays that `name` stands for, and their times."""
+    chosen = _choose(source, {key: e for key, e in catalogue.items() if e.size > 1}, name)
+    limits.check_array(source, [sum(entry.size for entry in chosen.values())])
+    arrays = [entry.read() for entry in chosen.values()]
+    is_text = [array.dtype.kind in "OSUT" and array.ndim == 1 for array in arrays]
+    blocks, headings, words, elapsed = [], [], {}, {}
+    for column, (key, array) in enumerate(zip(chosen, arrays, strict=True)):
+        heading = _heading(key, catalogue, array.ndim)
+        if is_text[column] and not all(is_text):
+            words[column], array = as_words(list(map(_text, array))), np.full(len(array), np.nan)
+        elif array.dtype.kind in "mM":
+            array = (array - np.nanmin(array)) / np.timedelta64(1, "s")
+            heading = replace(heading, unit="s")
+        elif array.dtype.kind not in "fiub":
+            raise InputError(source, f"it holds {array.dtype.name} values; save real numbers.")
+        blocks.append(array.reshape(len(array), -1))
+        headings.append(heading)
+    for column, stamps in enumerate(c for block in blocks for c in block.T[:50]):
+        if stamps.dtype.kind in "iu" and stamps.max() > 2**53 and loses_digits(stamps):
+            elapsed[column] = (stamps - stamps.min()).astype(float)
+    values, last, path = np.concatenate(blocks, axis=1, dtype=float), arrays[-1], list(chosen)[-1]
+    is_part = len(catalogue) > 1 and (last.ndim > 1 or len(path) > 1)
+    what = "/".join(path if len(chosen) == 1 or last.ndim > 1 else path[:-1])
+    return Table(
+        source,
+        values,
+        np.arange(1, len(values) + 1),
+        tuple(headings) if any(heading.name for heading in headings) else (),
+        words,
+        line_noun="row",
+        field_shape=last.shape[1:] if last.ndim > 2 else (),
+        notes=(f"Read the array {quoted(what)}.",) * is_part,
+        pace=headings[-1].pace,
+        elapsed=elapsed,
+    )
+
+
+def _text(value: object) -> str:
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return "" if value is None else text.strip()
+
+
+def _heading(key: Key, catalogue: Catalogue, axes: int) -> Heading:
+    """The name, unit and pace of an array. Single numbers beside it count as its attributes."""
+    attributes = [(name, _text(value)) for name, value in catalogue[key].attributes.items()]
+    pace = pace_of(attributes) or pace_of(_numbers_beside(key, catalogue))
+    if axes > 1 or not key[-1] or key[-1].startswith("arr_"):
+        return Heading(pace=pace)
+    name, unit = split_unit(key[-1])
+    stated = [text for name, text in attributes if roles.key(name) in roles.UNIT]
+    unit = unit or next((canonical(text) or text for text in stated), "")
+    return Heading(name, unit, (key[-1],), pace)
+
+
+def _numbers_beside(key: Key, catalogue: Catalogue) -> list[Setting]:
+    near = {k[-1]: e for k, e in catalogue.items() if e.size == 1 and _is_beside(k, key)}
+    return [(name, _text(entry.read().item())) for name, entry in near.items()]
+
+
+def _is_beside(other: Key, key: Key) -> bool:
+    """Whether `other` lies in the group of `key`, or in one above."""
+    return len(other) <= len(key) and other[:-1] == key[: len(other) - 1]
+
+
+def _choose(source: str, arrays: Catalogue, name: str | None) -> Catalogue:
+    """Arrays of one length, of which only the last may have more than one axis."""
+    if not arrays:
+        problem = "it holds no array of two or more numbers; save one with time as its first axis."
+        raise InputError(source, problem)
+    clocks = [key for key in arrays if roles.count_known([key[-1]], roles.CLOCKS)]
+    parts = [list(arrays)] if name is None else _named(source, arrays, name)
+    keys: list[Key] = []
+    for part in parts:
+        if not _are_columns([arrays[key] for key in part]) or len({k[:-1] for k in part}) > 1:
+            others = [key for key in part if key not in clocks]
+            if len(part) > 1 and (len({k[:-1] for k in others}) != 1 or len(others) > 1):
+                raise _several(source, "it holds several arrays", {k: arrays[k] for k in part})
+            part = others or part
+        keys += part
+    chosen = {key: arrays[key] for key in keys}
+    if len(chosen) > 1 and not _are_columns(list(chosen.values())):
+        raise _several(source, "those arrays are no columns of one length", arrays)
+    if set(keys) & set(clocks):
+        return chosen
+    return _with_times(source, chosen, {k: arrays[k] for k in clocks if _is_beside(k, keys[-1])})
+
+
+def _are_columns(entries: list[Entry]) -> bool:
+    return {entry.shape for entry in entries} == {entries[0].shape[:1]}
+
+
+def _with_times(source: str, chosen: Catalogue, clocks: Catalogue) -> Catalogue:
+    *_, (key, entry) = chosen.items()
+    if len(entry.shape) == 2 and {clock.size for clock in clocks.values()} == {entry.shape[1]} != {
+        entry.shape[0]
+    }:
+        read = entry.read
+        chosen[key] = entry = replace(entry, shape=entry.shape[::-1], read=lambda: read().T)
+    times = {k: _flat(clock) for k, clock in clocks.items() if clock.size == entry.shape[0]}
+    if clocks and not times:
+        name, clock = next(iter(clocks.items()))
+        problem = (
+            f"{quoted('/'.join(key))} has {entry.shape[0]} rows but {quoted('/'.join(name))} has "
+            f"{clock.size} times; save one time for each row, with time as the first axis."
+        )
+        raise InputError(source, problem)
+    nearest = max(map(len, times), default=0)
+    return {k: clock for k, clock in times.items() if len(k) == nearest} | chosen
+
+
+def _flat(entry: Entry) -> Entry:
+    return replace(entry, shape=(entry.size,), read=lambda: entry.read().ravel())
+
+
+def _named(source: str, arrays: Catalogue, name: str) -> list[list[Key]]:
+    """The arrays at or below each name in a list like 'x,y'. A name may omit its first groups."""
+    if found := _matches(arrays, name):
+        return [found]
+    parts = [_matches(arrays, part.strip()) for part in name.split(",")]
+    if not all(parts):
+        raise _several(source, f"no array is named {quoted(name)}", arrays)
+    return parts
+
+
+def _matches(arrays: Catalogue, name: str) -> list[Key]:
+    def loose(text: str) -> str:
+        return text.casefold().replace(".", "/").strip("/")
+
+    for spell, may_omit in ((str, False), (loose, False), (loose, True)):
+        found = [
+            key
+            for key in arrays
+            if any(
+                spell("/".join(key[start:end])) == spell(name)
+                for end in range(1, len(key) + 1)
+                for start in range(end if may_omit else 1)
+            )
+        ]
+        if found:
+            return found
+    return []
+
+
+def _several(source: str, cause: str, arrays: Catalogue) -> InputError:
+    found = [f"{quoted('/'.join(key), 100)} {entry.shape}" for key, entry in arrays.items()]
+    return InputError(source, f"{cause}; choose from {listed(found, 40)} with --array NAME.")

@@ -1,0 +1,1 @@
+"""A `Table` of numbers with headings, and which of its columns and rows are meant."""

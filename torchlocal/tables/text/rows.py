@@ -1,0 +1,313 @@
+"""Read delimited text in blocks: NumPy's parser for clean ones, slower ways for the others."""
+
+import csv
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchlocal.core import progress
+from torchlocal.tables import limits
+from torchlocal.tables.errors import InputError, counted, quoted
+from torchlocal.tables.table.cells import Notation, is_broken, is_gap, is_numeric
+from torchlocal.tables.table.pace import pace_of, settings_in
+from torchlocal.tables.table.table import Floats, Indices, Table, Words, as_words, loses_digits
+from torchlocal.tables.text.dialect import (
+    COMMENT,
+    SPACES,
+    Hints,
+    Row,
+    filled,
+    find_notation,
+    find_separator,
+    split,
+    split_line,
+)
+from torchlocal.tables.text.header import LABELLED, headings_of
+from torchlocal.tables.text.layout import Layout, find_layout
+
+_HEAD_LINES = 2000
+_HEAD_CHARACTERS = 500_000
+_BLOCK_CHARACTERS = 2**16  # small, so that one odd cell slows down few rows
+_SIDE_ROWS = 40
+_REMARK = re.compile(r"\n([#%].*)")
+_NEW_TRACK = re.compile(r"[#% ]*(track|trajectory|particle)[ _]?(id|no)?[ .:=#]*\d+\s*$", re.I)
+_ROW = re.compile(r"\n *[-+.]?\d")
+
+
+class _Block(NamedTuple):
+    values: Floats
+    lines: Indices
+    words: dict[int, Words]
+
+
+def read_text(
+    source: str,
+    text: str,
+    hints: Hints,
+    separator: str | None = None,
+    names: list[str] | None = None,
+    first: int = 1,
+) -> Table:
+    """The table in `text`, whose dialect and header are found from its first lines.
+
+    A caller that knows the header gives the `names`, and the line of the `first` row.
+    """
+    head = _head(text)
+    if not names and _is_quoted_whole(head):
+        return read_text(source, text.replace('"', ""), hints, separator)
+    marks = max(sum(map(line.count, "\t;,|")) or len(line.split(None, 10**6)) for line in head)
+    limits.check_size(source, marks, limits.MOST_TEXT_COLUMNS, "columns", "save it as .npy")
+    separator = separator or find_separator(source, head, hints)
+    rows = [row for row in split(source, head, 1, separator) if filled(row.cells)]
+    if names:
+        layout = Layout(first, len(names), len(names), headings_of([Row(0, names)], len(names)), ())
+    else:
+        layout = find_layout(source, head, rows, separator)
+    *above, body = text.split("\n", layout.first - 1)
+    _check_one_table(source, above, body)
+    limits.check_size(source, body.count("\n") * layout.width, limits.MOST_NUMBERS, "cells")
+    rows = [row for row in rows if row.line >= layout.first] or [Row(layout.first, [])]
+    notation, doubts = find_notation(source, body, rows, separator, hints)
+
+    parser = _Parser(source, separator, notation, layout)
+    blocks = progress.over(_blocks(body, layout.first), len(body) // _BLOCK_CHARACTERS, "Reading")
+    values, lines, words = _join([parser.block(*block) for block in blocks])
+    notes = (*layout.notes, *doubts, *parser.notes())
+    table = Table(source, values, lines, layout.headings, words, notation, notes=notes)
+    if not len(values):
+        raise InputError(source, "it holds no rows of numbers; give a table with one row a time.")
+    pace = pace_of(settings_in(above, separator))
+    elapsed = _elapsed(table, text, separator)
+    return _without_side_notes(replace(table, pace=pace, elapsed=elapsed))
+
+
+def _check_one_table(source: str, above: list[str], body: str) -> None:
+    """Refuse a comment among the rows that begins another track, or names other columns."""
+    stated = {line.strip() for line in above}
+    for match in _REMARK.finditer(body) if "#" in body or "%" in body else ():
+        remark = match[1].strip()
+        is_other = LABELLED.match(remark) and remark not in stated
+        if (is_other or _NEW_TRACK.match(remark)) and _ROW.search(body, match.end()):
+            line = len(above) + body.count("\n", 0, match.end()) + 1
+            problem = f"{quoted(remark)} begins another track or table; keep one in a file."
+            raise InputError(source, problem, f"line {line}")
+
+
+def _elapsed(table: Table, text: str, separator: str) -> dict[int, Floats]:
+    """Time stamps with more digits than a float holds, counted from the earliest."""
+    large = np.flatnonzero(table.values[len(table.values) // 2, :50] > 1e6).tolist()
+    columns = [c for c in large if c not in table.words and loses_digits(table.values[:, c])]
+    lines, elapsed = text.split("\n") if columns else [], {}
+    for column in columns:
+        rows = np.flatnonzero(~np.isnan(table.values[:, column]))
+        own = [lines[line - 1] for line in table.lines[rows].tolist()]
+        with suppress(ArithmeticError, IndexError):
+            stamps = _exact(own, column, separator, table.notation.mark)
+            elapsed[column] = np.full(len(table.values), np.nan)
+            elapsed[column][rows] = stamps - stamps.min()
+    return elapsed
+
+
+def _exact(lines: list[str], column: int, separator: str, mark: str) -> NDArray[Any]:
+    """A column of `lines` with all its digits: as integers if it allows, which is much faster."""
+    delimiter = None if separator == SPACES else separator
+    with suppress(ValueError, Warning), warnings.catch_warnings(action="error"):  # via a float
+        return np.loadtxt(lines, np.int64, None, delimiter, usecols=column, quotechar='"')
+    grouping = re.compile(rf"[^\deE{mark}+-]")
+    cells = (grouping.sub("", split_line(line, separator)[column]) for line in lines)
+    return np.array([Decimal(cell.replace(mark, ".")) for cell in cells])
+
+
+def _without_side_notes(table: Table) -> Table:
+    """Oscilloscopes list their settings beside the names, or in columns beside the first rows."""
+    if table.pace and [h.name for h in table.headings[-2:]] == ["Start", "Increment"]:
+        return table.without([table.width - 2, table.width - 1])
+    aside = []
+    for column in sorted(table.words) if not table.headings else ():
+        rows, block = table.word_rows(column), table.values[:, column : column + 3]
+        is_brief = 1 < len(rows) < len(block) and rows[0] == 0 and rows[-1] < _SIDE_ROWS
+        if is_brief and np.isnan(block[:, 0]).all():
+            ends = np.isnan(block[rows[-1] + 1 :]).all(axis=0) & (rows[-1] + 1 < len(block))
+            aside += [column + n for n in range(len(ends)) if ends[: n + 1].all()]
+    if len(aside) < 2:
+        return table
+    note = "Skipped the settings beside the table."
+    return replace(table.without(aside), notes=(*table.notes, note))
+
+
+def _head(text: str) -> list[str]:
+    """The first lines: enough to get past a long preamble, but few if they are long."""
+    lines: list[str] = []
+    start = 0
+    while start <= len(text) and len(lines) < (_HEAD_LINES if start < _HEAD_CHARACTERS else 8):
+        end = _line_end(text, start)
+        lines.append(text[start:end])
+        start = end + 1
+    return lines
+
+
+def _is_quoted_whole(head: list[str]) -> bool:
+    """Whether each line is one quoted cell, as after a spreadsheet took the wrong separator."""
+    lines = [line for line in head if line][-5:]
+    is_quoted = all(re.fullmatch(r'"[^"]*"', line) for line in lines)
+    return is_quoted and not all(is_numeric(line[1:-1]) or is_gap(line[1:-1]) for line in lines)
+
+
+def _line_end(text: str, start: int) -> int:
+    end = text.find("\n", start)
+    return end if end >= 0 else len(text)
+
+
+def _blocks(text: str, line: int) -> Iterator[tuple[str, int]]:
+    """Runs of whole lines, each with the number of its first."""
+    start = 0
+    while start < len(text):
+        end = _line_end(text, start + _BLOCK_CHARACTERS)
+        block = text[start:end]
+        yield block.removesuffix("\n"), line
+        start, line = end + 1, line + block.count("\n") + 1
+
+
+def _join(blocks: list[_Block]) -> _Block:
+    def words(block: _Block, column: int) -> Words:
+        return block.words[column] if column in block.words else as_words([""] * len(block.lines))
+
+    worded = {column for block in blocks for column in block.words}
+    return _Block(
+        np.concatenate([block.values for block in blocks]),
+        np.concatenate([block.lines for block in blocks]),
+        {column: np.concatenate([words(block, column) for block in blocks]) for column in worded},
+    )
+
+
+@dataclass
+class _Parser:
+    """Turns blocks into numbers. Text may follow the table, but not interrupt it."""
+
+    source: str
+    separator: str
+    notation: Notation
+    layout: Layout
+    footer: Row | None = field(default=None, init=False)
+
+    def notes(self) -> list[str]:
+        if self.footer is None:
+            return []
+        line, cells = self.footer
+        return [f"Skipped the text below the table, from line {line}: {self._quote(cells)}."]
+
+    def block(self, text: str, first: int) -> _Block:
+        lines = text.split("\n")
+        has_blanks = "" in lines
+        numbers = first + (
+            np.flatnonzero(list(map(bool, lines))) if has_blanks else np.arange(len(lines))
+        )
+        if self.footer is None and len(numbers):
+            is_plain = not has_blanks and f"{self.separator}\n" not in f"{text}\n"
+            kept = lines if is_plain else [x.removesuffix(self.separator) for x in lines if x]
+            if (values := self._clean(kept)) is not None:
+                return _Block(values, numbers, {})
+            if (block := self._regular(list(filter(None, lines)), numbers)) is not None:
+                return block
+        rows = list(filter(self._is_data, split(self.source, lines, first, self.separator)))
+        return self._parse(list(map(self._cells, rows)), np.array([r.line for r in rows], np.intp))
+
+    def _parse(self, rows: list[list[str]], numbers: Indices) -> _Block:
+        block = _Block(np.empty((len(rows), self.layout.width)), numbers, {})
+        for column, cells in enumerate(zip(*rows, strict=True)):
+            block.values[:, column], words = self._column(cells)
+            if any(words):
+                block.words[column] = as_words(words)
+        return block
+
+    def _pointed(self, text: str) -> str:
+        """`text` with decimal points, for a fast parser; '?' if that parser might misread it."""
+        if "_" in text or (self.notation.mark == "," and "." in text):
+            return "?"
+        return text.replace(",", ".") if self.notation.mark == "," else text
+
+    def _clean(self, lines: list[str]) -> Floats | None:
+        """The values of lines that have a number in every cell."""
+        text = "\n".join(lines)
+        if self.separator == self.notation.mark or not text.isascii() or not lines[0].strip():
+            return None
+        delimiter = None if self.separator == SPACES else self.separator
+        with suppress(ValueError):
+            pointed = self._pointed(text).split("\n")
+            values = np.loadtxt(pointed, delimiter=delimiter, comments=None, quotechar='"', ndmin=2)
+            if values.shape == (len(lines), self.layout.width):
+                return values
+        return None
+
+    def _regular(self, lines: list[str], numbers: Indices) -> _Block | None:
+        """Lines with gaps or labels, if each has all its cells and a number among them."""
+        if any(map(COMMENT.match, lines)) or self.separator == SPACES:
+            return None
+        with suppress(csv.Error):
+            rows = list(csv.reader(lines, delimiter=self.separator, skipinitialspace=True))
+            if len(rows) == len(lines) and set(map(len, rows)) == {self.layout.width}:
+                block = self._parse(rows, numbers)
+                return None if np.isnan(block.values).all(axis=1).any() else block
+        return None
+
+    def _is_data(self, row: Row) -> bool:
+        cells = row.cells
+        if not any(map(_starts_a_number, cells)) and not any(map(_is_meant_as_number, cells)):
+            if not filled(cells):
+                return cells == [""] and self.layout.width == 1  # pandas writes a lone gap as ""
+            if not all(map(is_gap, cells)) and row.line > self.layout.first:
+                self.footer = self.footer or row
+                return False
+        if self.footer:
+            problem = (
+                f"{self._quote(self.footer.cells)} stands between rows of numbers; "
+                "delete it or start it with #, and keep one table in a file."
+            )
+            raise InputError(self.source, problem, f"line {self.footer.line}")
+        return True
+
+    def _cells(self, row: Row) -> list[str]:
+        """Exactly one cell for each column. A remark may stand to the right of the table."""
+        cells, width = row.cells, self.layout.width
+        if len(cells) == width:
+            return cells
+        spills = len(cells) > width and (
+            is_numeric(cells[width]) or (self.separator == SPACES and cells[width][:1] != "#")
+        )
+        if spills or len(cells) < self.layout.least:
+            problem = (
+                f"{self._quote(cells)} has {counted(filled(cells), 'cell')} where the table has "
+                f"{width}; correct it (NaN marks a missing value) or delete it."
+            )
+            raise InputError(self.source, problem, f"line {row.line}")
+        return (cells + [""] * width)[:width]
+
+    def _column(self, cells: Sequence[str]) -> tuple[Floats, list[str]]:
+        """The numbers among `cells`, and the words."""
+        with suppress(ValueError):
+            pointed = self._pointed("\n".join(cells)).split("\n")
+            if len(pointed) == len(cells):
+                return np.array(pointed, dtype=float), []
+        distinct = {cell: self.notation.number(cell) for cell in set(cells)}
+        numbers = [distinct[cell] for cell in cells]
+        words = [c.strip() if n is None else "" for c, n in zip(cells, numbers, strict=True)]
+        return np.array(numbers, dtype=float), words
+
+    def _quote(self, cells: list[str]) -> str:
+        return quoted(self.separator.join(cells))
+
+
+def _is_meant_as_number(cell: str) -> bool:
+    return is_numeric(cell) or is_broken(cell)
+
+
+def _starts_a_number(cell: str) -> bool:
+    """A quick test that spares most rows the thorough one."""
+    return cell.lstrip(" +-.")[:1].isdigit()
