@@ -57,6 +57,7 @@ def all_is_large(monkeypatch):
     """Send small inputs down the paths that only large ones take."""
     for name, size in {
         "torchlocal.training.checkpoint.LARGE": 0,
+        "torchlocal.rules.field.steps.LARGE": 0,
         "torchlocal.rules.smoothing.LONG": 8,
         "torchlocal.rules.smoothing.LONGEST_DIRECT_KERNEL": 1,
         "torchlocal.rules.screening.mixups.MOST_ROWS": 8,

@@ -7,6 +7,7 @@ from .networks.alignment import FeedbackAlignment as FeedbackAlignment
 from .rules.adaptive import AdaptiveRule as AdaptiveRule
 from .rules.choose import optimizer_for as optimizer_for
 from .rules.contrastive import ContrastiveDelta as ContrastiveDelta
+from .rules.field.rule import FieldRule as FieldRule
 from .rules.markov import MarkovRule as MarkovRule
 from .rules.nematic.defect import DefectRule as DefectRule
 from .rules.nematic.free_energy import FreeEnergyRule as FreeEnergyRule

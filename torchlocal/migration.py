@@ -29,6 +29,7 @@ MOVED = {
 }
 RENAMED = {"mended": "cleaned", "effect": "apply", "blame": "adjoint", "Sighting": "Tracked"}
 HOOKS = ("direction", "judge", "next_gain")  # methods of a rule that are now a learner's
+HOOKED = ("AdaptiveRule", "ModelFreeRule", "ResponseRule", "FieldRule", "DefectRule")
 SCRATCH = ("_pending", "_heard", "_lessons", "_learned", "_sighted", "_batch")
 
 
@@ -59,7 +60,7 @@ def with_released_names(kind: Kind) -> Kind:
             setattr(kind, old, vars(kind)[new])
         elif old in vars(kind) and hasattr(kind, new):
             setattr(kind, new, vars(kind)[old])
-    if ours and kind.__name__ in ("AdaptiveRule", "ModelFreeRule", "ResponseRule", "DefectRule"):
+    if ours and kind.__name__ in HOOKED:
         for name in ("reads", "correction", *HOOKS):
             setattr(kind, name, vars(kind).get(name, vars(_Hooks)[name]))
     return kind

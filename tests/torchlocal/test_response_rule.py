@@ -17,7 +17,7 @@ from experiments._plants import (
 )
 from systems import Apparatus, Bead, BlackBox
 from torchlocal import ResponseRule, checkpoint, optimizer_for, plots, train
-from torchlocal.rules.adaptive import ModelFreeRule
+from torchlocal.rules.field.rule import FieldRule
 
 LAG, STAGE, HEATER = modes(-5), modes(ring(4, 15)), modes(-2, -12, delay=25)
 WAVES = waves()
@@ -54,13 +54,14 @@ def test_probes_leave_no_jitter_in_the_protocol(play):
 
 
 def test_the_rule_follows_from_the_shapes():
-    def rule(controls, sensors):
-        return type(optimizer_for(BlackBox(9, 1, (controls,), (sensors,)), np.ones((10, sensors))))
+    def rule(controls, sensors, steps=9):
+        box = BlackBox(steps, 1, (controls,), (sensors,))
+        return type(optimizer_for(box, np.ones((steps + 1, sensors))))
 
     assert rule(2, 1) is rule(16, 16) is rule(3, 40) is ResponseRule
-    assert rule(17, 17) is ModelFreeRule
+    assert rule(17, 17) is rule(100, 99, steps=20) is FieldRule
     with pytest.raises(ValueError, match="at most 4096 can be fitted"):
-        rule(100, 99)
+        ResponseRule(BlackBox(9, 1, (100,), (99,)), np.ones((10, 99)))
 
 
 def test_the_fitted_response_is_the_true_one_and_is_drawn():

@@ -1,11 +1,16 @@
 """The right rule for a system, found from what the system offers."""
 
+import math
 from typing import Any
 
+from torchlocal.core import checks
 from torchlocal.rules.adaptive import AdaptiveRule, ModelFreeRule
+from torchlocal.rules.choices import FEW
 from torchlocal.rules.composed import ComposedRule
+from torchlocal.rules.field.layout import Layout
+from torchlocal.rules.field.rule import FieldRule
 from torchlocal.rules.interfaces import Driven, Traits
-from torchlocal.rules.response_rule import ResponseRule, is_field
+from torchlocal.rules.response_rule import MOST_PAIRS, ResponseRule
 
 
 def optimizer_for(system: Driven, target: Any, **options: Any) -> ComposedRule:
@@ -15,7 +20,8 @@ def optimizer_for(system: Driven, target: Any, **options: Any) -> ComposedRule:
     | --- | --- |
     | `track_defects`, or a field for a protocol and positions for a state | `DefectRule` |
     | `invert_response` | `AdaptiveRule` |
-    | `conjugate`; or over 16 controls, each with its own sensor | gain and lead, fitted |
+    | `conjugate` | gain and lead, fitted |
+    | a line or a sheet of over 16 controls, and a camera | `FieldRule` |
     | none of these | `ResponseRule` |
 
     Args:
@@ -39,6 +45,18 @@ def optimizer_for(system: Driven, target: Any, **options: Any) -> ComposedRule:
         return DefectRule(system, target, **options)
     if traits.responsive:
         return AdaptiveRule(system, target, **options)
-    if traits.conservative or traits.constrained or is_field(traits, target):
+    if traits.conservative or traits.constrained:
         return ModelFreeRule(system, target, **options)
-    return ResponseRule(system, target, **options)
+    layout = _layout(traits, target)
+    controls, sensors = math.prod(layout.controls), math.prod(layout.states)
+    paired = controls > FEW and layout.controls == layout.states
+    if layout.is_field and (paired or controls * sensors > MOST_PAIRS):
+        return FieldRule(system, target, **options)
+    return (ModelFreeRule if paired else ResponseRule)(system, target, **options)
+
+
+def _layout(traits: Traits, target: Any) -> Layout:
+    protocol = traits.system.protocol
+    rows = checks.tensor("target", target, protocol).nan_to_num_()
+    check = traits.as_trajectory
+    return Layout.of(protocol, check(rows) if check else rows, traits.batch)

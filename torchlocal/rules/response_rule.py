@@ -13,7 +13,7 @@ from torchlocal.core import checks
 from torchlocal.rules import choices
 from torchlocal.rules.adaptive import AdaptiveRule
 from torchlocal.rules.composed import ComposedRule
-from torchlocal.rules.interfaces import Driven, Traits
+from torchlocal.rules.interfaces import Driven
 from torchlocal.rules.members import controls_to_host, to_host
 from torchlocal.rules.response.learner import ResponseState
 from torchlocal.rules.response.trials import REMEMBERED, Trials
@@ -141,12 +141,3 @@ class ResponseRule(ComposedRule):
             for x, y in ((controls[:1, :, :1], controls), (start, measured))
         )
         return Trials.of(*map(np.concatenate, zip(rest, (controls, measured), strict=True)))
-
-
-def is_field(traits: Traits, target: Any) -> bool:
-    """Whether a system has too many controls for a fitted response, and a sensor for each."""
-    protocol, check = traits.system.protocol, traits.as_trajectory
-    if protocol[0].numel() <= choices.FEW * math.prod(traits.batch_shape):
-        return False
-    rows = check(target) if check else checks.tensor("target", target, protocol)
-    return rows.shape[1:] == protocol.shape[1:]

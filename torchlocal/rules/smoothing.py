@@ -56,15 +56,16 @@ def _correlate(values: Tensor, kernel: Tensor) -> Tensor:
     return total
 
 
-def white_noise(rows: Tensor) -> float:
+def white_noise(rows: Tensor, fewest: int = FEWEST_ROWS_FOR_NOISE) -> float:
     """The standard deviation of the white noise on `rows`, from third differences in time.
 
     Those cancel a smooth signal, and their median ignores its few jumps. Too few rows give 0.
     """
-    if len(rows) < FEWEST_ROWS_FOR_NOISE or rows.is_meta:
+    if len(rows) < fewest or rows.is_meta:
         return 0.0
-    noise_level = precise(rows.diff(n=3, dim=0)[:: 1 + len(rows) // LONG].abs()).median(0).values
-    return float(noise_level.square().mean().sqrt()) / (MEDIAN_OF_ABS_NORMAL * math.sqrt(20))
+    levels = precise(rows.diff(n=3, dim=0)[:: 1 + len(rows) // LONG].abs()).nanmedian(0).values
+    level = float(levels.square().nanmean().sqrt().nan_to_num())
+    return level / (MEDIAN_OF_ABS_NORMAL * math.sqrt(20))
 
 
 def best_width(rows: Tensor, noise: float) -> float:

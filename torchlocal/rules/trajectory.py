@@ -49,6 +49,8 @@ class TrajectoryRule(Rule):
         [0.5, 1.0]
     """
 
+    has_free_parts = False  # whether NaN in the target means that anything will do
+
     def __init__(
         self,
         system: Driven,
@@ -80,7 +82,10 @@ class TrajectoryRule(Rule):
 
     def distances(self, trial: Tensor) -> Tensor:
         """`errors`, for any trial."""
-        return (self.traits.distance or _half_squared)(self.target, trial)
+        target = self.target
+        if self.has_free_parts:
+            target = torch.where(target.isnan(), trial, target)
+        return (self.traits.distance or _half_squared)(target, trial)
 
     def loss(self) -> Tensor:
         """The loss of the stored trial: the mean of `errors`."""
@@ -155,8 +160,17 @@ class TrajectoryRule(Rule):
 
     def as_target(self, values: Any) -> Tensor:
         """A checked copy of `values`. The system knows its own form best."""
-        check = self.traits.as_trajectory
-        return check(values) if check else _as_rows(values, self.system.protocol)
+        protocol = self.system.protocol
+        check = self.traits.as_trajectory or functools.partial(_as_rows, protocol=protocol)
+        if not self.has_free_parts or protocol.is_meta:
+            return check(values)
+        rows = checks.tensor("target", values, protocol)
+        if not (free := rows.isnan()).any():
+            return check(values)
+        if free[1:].all():
+            raise ValueError("target is NaN in every row that a protocol can change; give a value.")
+        # The system checks the rest, and spreads the marks over a batch as it does the values.
+        return check(rows.masked_fill(free, 0)).masked_fill(check(free.to(rows)) > 0, math.nan)
 
     @functools.cached_property
     def traits(self) -> Traits:

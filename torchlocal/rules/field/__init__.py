@@ -1,0 +1,4 @@
+"""A local rule that is learned, for a material under a projector and a camera.
+
+Within this folder a movie is `(channels, frames, height, width)`, and a line has a height of 1.
+"""

@@ -1,0 +1,164 @@
+"""The learner for a field: probe until the material is identified, and then step."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchlocal.rules import smoothing
+from torchlocal.rules.backtracking import Backtracking
+from torchlocal.rules.field import filters, probing, steps
+from torchlocal.rules.field.layout import Layout
+from torchlocal.rules.field.material import Material, identify
+from torchlocal.rules.field.steps import Progress, Sample
+from torchlocal.rules.learner import Diagnosis, Learner, Proposal, Trial
+from torchlocal.rules.limits import Limits
+from torchlocal.rules.records import record
+
+NO_MATCH = (
+    "nothing in the movie matches the probe; check that the projector is on, that the camera sees "
+    "it and starts with it, and that the bounds span its range"
+)
+
+
+@record
+class FieldState:
+    """What one member has learned.
+
+    Attributes:
+        rest: until the material is known, the first trial as the camera saw it.
+        probe: the rms of the probe that is being played; 0 for none.
+        costs: the mean square error of each trial.
+        noise: the rms of the camera's white noise.
+    """
+
+    material: Material | None = None
+    progress: Progress | None = None
+    rest: Sample | None = None
+    probe: float = 0.0
+    costs: tuple[float, ...] = ()
+    noise: float = math.inf
+
+    @property
+    def start(self) -> Sample:
+        """The trial from which the next step starts."""
+        found = self.progress.search.accepted if self.progress else self.rest
+        assert found is not None
+        return found
+
+    @property
+    def failed(self) -> bool:
+        return self.rest is not None and not self.probe and self.costs[0] > 0
+
+
+@dataclass(frozen=True)
+class FieldLearner(Learner[tuple[FieldState, ...]]):
+    """Learns a stencil for each member of a batch. `smooth` is a width in rows, for each step."""
+
+    layout: Layout
+    smooth: float = 0.0
+
+    def update(
+        self, state: tuple[FieldState, ...] | None, trial: Trial
+    ) -> tuple[tuple[FieldState, ...], Proposal]:
+        layout, like = self.layout, trial.protocol
+        if like.is_meta:  # which has shapes, but no values to fit
+            return state or (), Proposal(like)
+        controls, (low, high) = layout.lights(like), map(layout.lights, trial.limits.range)
+        olds = state or (FieldState(),) * len(controls)
+        movies, targets = layout.movies(trial.trajectory), layout.movies(trial.target)
+        widths = [None if old.material else _width(high[i] - low[i]) for i, old in enumerate(olds)]
+        results = map(update, olds, controls, movies, targets, widths)
+        new, changes = zip(*results, strict=True)
+
+        def flags(values: list[bool]) -> Tensor:
+            return torch.tensor(values, device=like.device).reshape(trial.batch)
+
+        blind = flags([one.material is None for one in new])
+        return new, Proposal(
+            layout.protocol([one.start.control for one in new]).to(like),
+            smoothing.smooth(layout.protocol(changes).to(like), self.smooth),
+            rejected=flags([bool(one.progress and one.progress.search.setbacks) for one in new]),
+            probe=any(one.probe for one in new),
+            failure=NO_MATCH if all(one.failed for one in new) else None,
+            is_best=None if trial.beats_best is None else trial.beats_best & ~blind,
+        )
+
+    def diagnose(
+        self, state: tuple[FieldState, ...], target: Tensor, limits: Limits
+    ) -> list[Diagnosis]:
+        ends = zip(*map(self.layout.lights, limits.range), strict=True)
+        return [_diagnosis(one, *end) for one, end in zip(state, ends, strict=False) if one.costs]
+
+
+def update(
+    old: FieldState, control: Tensor, movie: Tensor, target: Tensor, width: float | None
+) -> tuple[FieldState, Tensor]:
+    """The state after a trial, and the change from its `start`. The bounds are `width` apart."""
+    error = target - movie
+    cost = filters.rms(error) ** 2
+    state = replace(old, costs=(*old.costs, cost), noise=min(old.noise, _noise(error)))
+    if state.material is None:
+        state = _probed(state, Sample(control, movie.clone(), cost), target, width)
+    if (material := state.material) is None:
+        return state, state.probe * probing.pattern(control)
+    new, progress = Sample(control, material.state(movie), cost), state.progress
+    goal, trusted = material.goal(new.state, error), material.seen
+    if progress:
+        noise = _noise(goal - new.state)
+        progress, material, trusted = steps.counted(
+            progress, material, new, goal, noise, state.costs[0]
+        )
+    else:
+        first = replace(state.rest, state=material.state(state.rest.state)) if state.rest else new
+        search = Backtracking(first, steps.FIRST_GAIN)
+        progress = Progress((first,), search, float(first.control.mean()))
+    progress, change = steps.step(progress, material, goal, trusted)
+    return replace(state, material=material, progress=progress, rest=None), change
+
+
+def _probed(state: FieldState, new: Sample, target: Tensor, width: float | None) -> FieldState:
+    """With the material, if the trial was a probe that shows it; or else with the next probe."""
+    rest = state.rest
+    if rest is None:
+        return replace(state, rest=new, probe=new.cost and probing.first_size(width, new.cost**0.5))
+    if not state.probe:
+        return state
+    found = identify((rest.control, new.control), (rest.state, new.state), target)
+    answer, error = (
+        filters.rms(filters.pooled(filters.pooled(other - rest.state)))  # with less noise
+        for other in (new.state, target)
+    )
+    size = probing.next_size(state.probe, width, answer / error, found is not None)
+    return replace(state, probe=size or 0.0, material=None if size else found)
+
+
+def _diagnosis(state: FieldState, low: Tensor, high: Tensor) -> Diagnosis:
+    least, costs, noise = min(state.costs), state.costs, state.noise
+    if state.failed:
+        return Diagnosis("unheard", NO_MATCH, noise)
+    if least <= 1e-8 * costs[0]:
+        return Diagnosis("reached", noise_floor=noise)
+    if state.probe:
+        return Diagnosis("probing", "the probes have not yet shown the material", noise, quiet=True)
+    if least < 2 * noise**2:
+        return Diagnosis("noise", f"that is mostly the camera's noise, of {noise:.2g} rms", noise)
+    if len(costs) < 6 or least < 0.8 * min(costs[:-2]):
+        return Diagnosis("learning", noise_floor=noise)
+    control = state.start.control
+    if (held := float(((control <= low) | (control >= high)).float().mean())) > 0.01:
+        return Diagnosis("bounds", f"{held:.0%} of the controls are at their bounds", noise)
+    cause = "the target is sharper or faster than the material can follow, or lies beyond the light"
+    return Diagnosis("unreachable", cause, noise)
+
+
+def _noise(movie: Tensor) -> float:
+    """The white noise on `movie`, from about a thousand of its pixels."""
+    rows = movie.transpose(0, 1).flatten(1)
+    return smoothing.white_noise(rows[:, :: rows.shape[1] // 1000 | 1], fewest=4)
+
+
+def _width(widths: Tensor) -> float | None:
+    widest = float(widths.nan_to_num(posinf=0).max())
+    return widest or None

@@ -1,0 +1,132 @@
+"""The trials after the probe: blend them, correct the blend with the stencil, and fit again.
+
+    next control = Σᵢ aᵢ · controlᵢ + gain · stencil ∗ (target − Σᵢ aᵢ · stateᵢ)
+
+The weights aᵢ add up to 1, and give the blend of least error (Anderson mixing).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlocal.rules.backtracking import Backtracking
+from torchlocal.rules.descent.lead import SHRINKAGE
+from torchlocal.rules.descent.search import TOLERATED_RISE
+from torchlocal.rules.field import filters
+from torchlocal.rules.field.material import Material
+from torchlocal.rules.records import record
+from torchlocal.rules.signals import TINY, Array
+
+KEPT, KEPT_IF_LARGE, LARGE = 5, 3, 2_000_000  # trials, of two movies each; values in a movie
+FIRST_GAIN = 0.8  # since a probe cannot show what the material does at the target's amplitude
+CLEAR = 3.0  # times the noise: a smaller change teaches the stencil nothing
+# Raising the mean square of the controls by 1% must lower that of the error by this many %. So a
+# target that cannot be reached does not wind them up (Regińska's corner of the L-curve).
+THRIFT = 1.0
+SPECK = 0.15  # of the image: a surprise in less of it is put down to the recording
+
+
+@record
+class Sample:
+    """One trial on the grid of the controls, and its mean square error on the camera."""
+
+    control: Tensor
+    state: Tensor
+    cost: float
+
+
+@record
+class Progress:
+    """The kept `trials`, the `weights` of their last blend, and the `search` from the best one.
+
+    Effort is counted from the mean control of the first trial, `origin`. No step moves a control
+    further than the `reach` of the first.
+    """
+
+    trials: tuple[Sample, ...]
+    search: Backtracking[Sample]
+    origin: float
+    weights: Array | None = None
+    reach: float = np.inf
+
+
+def counted(
+    old: Progress, material: Material, new: Sample, goal: Tensor, noise: float, first: float
+) -> tuple[Progress, Material, Tensor]:
+    """With the `new` trial; the material with what that taught; and the places to judge it by."""
+    best, trusted = old.search.accepted, material.seen
+    assert old.weights is not None
+    states = list(zip(old.weights.tolist(), (one.state for one in old.trials), strict=True))
+    asked, error = ((goal - one.state).nan_to_num_().square_().mean((0, 1)) for one in (best, new))
+    rise = new.cost / (best.cost + TINY)
+    cause = material.light(new.control) - _light(material, old.trials, old.weights)
+    caused = _widened((material.stencil.gain * cause).square_().mean((0, 1)))
+    specks = (error > CLEAR * (asked + CLEAR * (error.median() + caused))).float()
+    if 0 < float(specks.mean()) < SPECK and new.cost < first / 2:
+        # So that a speck in one corner is corrected there, and sways nothing else.
+        calm = _widened(specks) == 0
+        trusted, rise = trusted & calm, float((error * calm).sum() / (asked * calm).sum())
+    if filters.rms((new.state - best.state) * trusted) > CLEAR * noise:
+        delay = material.registration.delay
+        stencil = material.stencil.updated(states, new.state, cause, delay, trusted)
+        material = replace(material, stencil=stencil)
+    gain = min(old.search.gain * (2 if rise < 1 else SHRINKAGE), 1.0)
+    search = old.search.after(new, gain, new.cost <= best.cost, rise > TOLERATED_RISE)
+    kept = KEPT if new.state.numel() < LARGE else KEPT_IF_LARGE
+    price = THRIFT * search.accepted.cost / (_effort(search.accepted, old.origin) ** 2 or np.inf)
+    others = sorted(old.trials, key=lambda one: one.cost + price * _effort(one, old.origin) ** 2)
+    return replace(old, trials=(*others[: kept - 1], new), search=search), material, trusted
+
+
+def step(
+    old: Progress, material: Material, goal: Tensor, trusted: Tensor
+) -> tuple[Progress, Tensor]:
+    """The change from the best trial's control that should bring about the `goal`."""
+    weights = _least_error(old, goal, trusted)
+    states = list(zip(weights.tolist(), (one.state for one in old.trials), strict=True))
+    wanted = _sum(states)
+    wanted[:, 1:] += filters.filled((goal - wanted)[:, 1:])  # no protocol changes the first frame
+    correction = material.stencil(states, wanted, material.registration.delay)
+    light = _light(material, old.trials, weights).add_(correction, alpha=old.search.gain)
+    change = material.light(light, inverse=True) - old.search.accepted.control
+    reach = old.reach if old.weights is not None else float(change.abs().max()) or np.inf
+    return replace(old, weights=weights, reach=reach), change.clamp_(-reach, reach)
+
+
+def _least_error(progress: Progress, goal: Tensor, trusted: Tensor) -> Array:
+    """The weights of the blend with the least error, at a price for its effort."""
+    trials, best = progress.trials, progress.search.accepted
+    gram = _gram([(goal - one.state).float().nan_to_num_().mul_(trusted) for one in trials])
+    if size := _effort(best, progress.origin):
+        efforts = _gram([(one.control - progress.origin).div_(size).float() for one in trials])
+        gram += THRIFT * gram.diagonal().min() * efforts
+    # The ridge keeps the weights below about 20, where trials are nearly alike.
+    weights = np.linalg.solve(gram + np.diag(1e-3 * gram.diagonal() + TINY), np.ones(len(gram)))
+    return np.asarray(weights / weights.sum())
+
+
+def _widened(image: Tensor) -> Tensor:
+    return torch.nn.functional.max_pool2d(image[None], 5, 1, 2)[0]
+
+
+def _gram(movies: list[Tensor]) -> Array:
+    rows = torch.stack(movies).flatten(1)
+    return np.asarray((rows @ rows.T).cpu().double().numpy() / rows.shape[1])
+
+
+def _effort(trial: Sample, origin: float) -> float:
+    return filters.rms(trial.control - origin)
+
+
+def _light(material: Material, trials: tuple[Sample, ...], weights: Array) -> Tensor:
+    pairs = zip(weights.tolist(), trials, strict=True)
+    return _sum([(weight, material.light(one.control)) for weight, one in pairs])
+
+
+def _sum(blend: list[tuple[float, Tensor]]) -> Tensor:
+    total = torch.zeros_like(blend[0][1])
+    for weight, movie in blend:
+        total.add_(movie, alpha=weight)
+    return total
