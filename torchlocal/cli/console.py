@@ -1,6 +1,9 @@
 """What the commands print: results on standard output, and one line for each problem."""
 
+import errno
 import os
+import re
+import shlex
 import sys
 import threading
 import warnings
@@ -8,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TextIO
 
+from torchlocal.core import files
 from torchlocal.core.text import one_line
 
 
@@ -21,6 +25,14 @@ def paragraph(line: str) -> None:
     """Print `line` after an empty one."""
     _print("", sys.stdout)
     say(line)
+
+
+def command_line(*words: object) -> str:
+    """A command that the user can paste into the shell. cmd.exe knows only double quotes."""
+    if not files.WINDOWS:
+        return shlex.join(map(str, ["torchlocal", *words]))
+    quoted = (f'"{w}"' if re.search(r"[^\w\\/:.+-]", str(w)) else str(w) for w in words)
+    return " ".join(["torchlocal", *quoted])
 
 
 def complain(kind: str, message: object) -> None:
@@ -56,5 +68,7 @@ def _print(line: str, stream: TextIO) -> None:
     try:
         print(one_line(line).encode(encoding, "backslashreplace").decode(encoding), file=stream)
         stream.flush()
-    except BrokenPipeError:  # the reader has left, as `head` does; the run goes on
+    except OSError as error:  # the reader has left, as `head` does; the run goes on
+        if error.errno not in (errno.EPIPE, errno.EINVAL):  # the latter on Windows
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

@@ -1,6 +1,5 @@
 """`torchlocal demo`: the whole loop on a simulated apparatus, and then a bead and a defect."""
 
-import shlex
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchlocal import lab
-from torchlocal.cli.console import paragraph, say
+from torchlocal.cli.console import command_line, paragraph, say
 from torchlocal.core.files import atomic
 from torchlocal.lab.folder import CHECKPOINT, writing_to
 from torchlocal.plots import panels, style
@@ -56,14 +55,14 @@ class Demo:
         paragraph("Look at these pictures:")
         for name, content in PICTURES.items():
             say(f"- {self.out / name}: {content}")
-        paragraph(f"Next, try: torchlocal status {shlex.quote(str(self.out / 'apparatus'))}")
+        paragraph(f"Next, try: {command_line('status', self.out / 'apparatus')}")
         say("For your own apparatus: torchlocal learn apparatus --help")
 
     def _learn(self, system: str, *flags: str) -> list[str]:
         words = ["learn", system, str(self.out / f"{system}.csv"), *flags]
         words += ["--out", str(self.out / system)]
         words += ["--device", self.device] if self.device else []
-        say(f"$ torchlocal {shlex.join(words)}")
+        say(f"$ {command_line(*words)}")
         # --resume lets the demo be repeated, and still replaces no run but its own.
         return [*words, "--overwrite" if self.overwrite else "--resume"]
 
@@ -75,10 +74,9 @@ class Demo:
             "Now torchlocal learns a protocol. It knows the stage only from its recordings.",
         )
         run = self._run()
-        folder = shlex.quote(str(run.path))
-        target = shlex.quote(str(self.out / "apparatus.csv"))
-        say(f"$ torchlocal learn apparatus {target} --bounds -5 5 --out {folder}")
-        say(f"$ torchlocal refine {folder} RECORDING, after each trial:")
+        words = "learn", "apparatus", self.out / "apparatus.csv", "--bounds", -5, 5
+        say(f"$ {command_line(*words, '--out', run.path)}")
+        say(f"$ {command_line('refine', run.path)} RECORDING, after each trial:")
         remark = " (the control at rest)"
         for number in range(1, TRIALS + 1):
             probe = False

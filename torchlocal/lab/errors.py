@@ -6,8 +6,8 @@ from pathlib import Path
 
 NO_SPACE = "free some space and repeat the command; the last good state is kept"
 HELD_OPEN = (
-    "it is probably open in a spreadsheet or another program. Close it there and repeat the "
-    "command; nothing is lost"
+    "it is open in a spreadsheet or another program, or is read-only. Close it there and repeat "
+    "the command; nothing is lost"
 )
 REMEDIES = dict.fromkeys([errno.ENOSPC, errno.EDQUOT, errno.EFBIG], NO_SPACE)
 
@@ -16,7 +16,7 @@ def explain(error: BaseException) -> str | None:
     """Cause and remedy of an error that the user can mend; `None` for a fault of the program."""
     if isinstance(error, PermissionError) and (file := error.filename2 or error.filename):
         path = Path(os.fsdecode(file))
-        if path.name == "protocol.csv" and os.access(path.parent, os.W_OK):
+        if path.is_file() and os.access(path.parent, os.W_OK):
             return f"{path} cannot be replaced; {HELD_OPEN}."
     if isinstance(error, OSError):
         cause = error.strerror or str(error)

@@ -1,10 +1,10 @@
 """The folder of a run. Its checkpoint is the truth; every other file is made from that."""
 
+import errno
 import itertools
 import json
-import os
 import shutil
-import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -12,9 +12,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock, Timeout
 from PIL import Image
 
-from torchlocal.core.files import atomic
+from torchlocal.core.files import atomic, check_replaceable
 from torchlocal.lab import picture, signals
 from torchlocal.lab.record import Record
 from torchlocal.lab.summary import PICTURE, archived, summarize
@@ -25,7 +26,7 @@ from torchlocal.tables.formats.tiff import is_our_stack
 from torchlocal.training import checkpoint
 from torchlocal.training.monitor import Monitor
 
-CHECKPOINT, SUMMARY = "checkpoint.pt", "summary.json"
+CHECKPOINT, SUMMARY, LOCK = "checkpoint.pt", "summary.json", ".lock"
 OUR_EVENTS = ".torchlocal"  # ends the names of our event files, and of no one else's
 
 
@@ -54,11 +55,18 @@ class Folder:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Keep other commands out. The lock ends with the process, however that ends."""
-        with ExitStack() as held:
-            if sys.platform != "win32":
-                descriptor = os.open(self.path, os.O_RDONLY)
-                held.callback(os.close, descriptor)
-                self._lock(descriptor)
+        lock = FileLock(self.path / LOCK, timeout=0, mode=0o666)  # colleagues may share a run
+        with writing_to(self.path), ExitStack() as held:
+            try:
+                held.enter_context(lock)
+            except Timeout:
+                raise ValueError(
+                    f"{self.path} is in use by another torchlocal command; wait until it ends."
+                ) from None
+            except OSError as error:
+                if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP):  # as on some network drives
+                    raise
+                warnings.warn(f"{self.path} has no locks; run one command at a time.", stacklevel=1)
             yield
 
     def open(self) -> tuple[Record, dict[str, Any]]:
@@ -112,13 +120,14 @@ class Folder:
         All are written under temporary names before any is renamed, so a full disk changes nothing.
         """
         if (current := self.path / run.task.protocol_file).exists():
-            current.open("r+b").close()  # Windows refuses this while a spreadsheet holds the file
+            current.open("r+b").close()  # refused while a spreadsheet holds it, also over a network
+        check_replaceable(self.checkpoint)
         pictures = Pictures(None, None)
         if draw:
             pictures = Pictures(style.pixels(picture.result(run, rule)), run.task.frames(rule))
         with ExitStack() as outermost, ExitStack() as staged:
             summary = json.dumps(summarize(run), indent=2, ensure_ascii=False)
-            self._stage(staged, SUMMARY).write_text(f"{summary}\n", encoding="utf-8")
+            self._stage(staged, SUMMARY).write_bytes(f"{summary}\n".encode())
             self._stage_pictures(staged, run, pictures)
             self._stage_protocols(staged, run)
             outermost.enter_context(signals.postponed())
@@ -127,6 +136,7 @@ class Folder:
         return pictures
 
     def _stage(self, staged: ExitStack, name: str) -> Path:
+        check_replaceable(self.path / name)
         return staged.enter_context(atomic(self.path / name))
 
     def _stage_pictures(self, staged: ExitStack, run: Record, pictures: Pictures) -> None:
@@ -147,18 +157,6 @@ class Folder:
         for number, protocol in enumerate(earlier):
             if not (self.path / archived(run, number)).exists():
                 run.task.write_protocol(self._stage(staged, archived(run, number)), protocol)
-
-    def _lock(self, descriptor: int) -> None:
-        import fcntl
-
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise ValueError(
-                f"{self.path} is in use by another torchlocal command; wait until that one ends."
-            ) from None
-        except OSError:
-            return  # some network file systems have no locks
 
 
 @contextmanager

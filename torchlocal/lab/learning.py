@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from torchlocal.core.files import check_name, check_replaceable
 from torchlocal.lab import devices, recordings, signals
-from torchlocal.lab.folder import Folder, set_aside, writing_to
+from torchlocal.lab.folder import Folder, set_aside
 from torchlocal.lab.options import COLUMNS, SETTINGS
 from torchlocal.lab.record import Record
 from torchlocal.lab.tasks import TASKS, Task
@@ -34,6 +35,7 @@ class Request:
 def learn(folder: Folder, request: Request) -> list[str]:
     """Fill `folder` with a run. Returns what the user should know about the model's best trial."""
     options, kind = request.options, TASKS[request.system]
+    check_name(folder.path)
     if folder.path.exists() and not folder.path.is_dir():
         raise ValueError(f"{folder.path} is a file; give --out a folder, which may be new.")
     series = recordings.series(kind, request.target, {n: options[n] for n in COLUMNS[kind.name]})
@@ -43,7 +45,7 @@ def learn(folder: Folder, request: Request) -> list[str]:
     # The folder is touched only once the model has accepted the target.
     rule = task.rule(device)
     folder.path.mkdir(parents=True, exist_ok=True)
-    with folder.locked(), writing_to(folder.path):
+    with folder.locked():
         run = _claim(folder, task, rule, request)
         for note in (*series.notes, *task.notes(), where):
             if note not in series.warnings:
@@ -108,6 +110,8 @@ def _start(
             f"{foreign[0]} exists, and is not part of a run; give another --out, or --overwrite to "
             "set it aside."
         )
+    for path in [*ours, *foreign, *folder.events()]:
+        check_replaceable(path)
     with signals.postponed():
         for path in foreign:
             request.tell(f"Set {path} aside as {set_aside(path).name}.")

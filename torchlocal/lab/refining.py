@@ -14,7 +14,7 @@ from torch import Tensor
 from torchlocal.lab import checking, devices, limits, recordings
 from torchlocal.lab.errors import explain
 from torchlocal.lab.fingerprint import Fingerprint
-from torchlocal.lab.folder import Folder, Pictures, writing_to
+from torchlocal.lab.folder import Folder, Pictures
 from torchlocal.lab.record import Measurement, Record
 from torchlocal.lab.recordings import Repeats, Source
 from torchlocal.lab.summary import archived, what_next
@@ -74,7 +74,7 @@ class Refinement:
 def refine(folder: Folder, sources: Sequence[Source], options: dict[str, Any]) -> Refinement:
     """Take `sources` as measurements of the current protocol in `folder`, and write the next."""
     folder.check()
-    with folder.locked(), writing_to(folder.path):
+    with folder.locked():
         run, saved = folder.finished()
         _check_not_ours(sources, folder.derived(run))
         repeats = recordings.read(run.task, sources, options)

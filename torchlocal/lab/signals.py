@@ -6,17 +6,20 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+# Windows sends SIGBREAK for Ctrl-Break, and no SIGTERM.
+_STOPS = signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGTERM)
+
 
 def stoppable() -> AbstractContextManager[None]:
     """Treat the SIGTERM of `kill` or of a job scheduler as Ctrl-C."""
-    return _handled(signal.default_int_handler, signal.SIGTERM)
+    return _handled(signal.default_int_handler, *_STOPS)
 
 
 @contextmanager
 def postponed() -> Iterator[None]:
     """Hold back Ctrl-C until the block is done."""
     received: list[int] = []
-    with _handled(lambda number, _: received.append(number), signal.SIGINT, signal.SIGTERM):
+    with _handled(lambda number, _: received.append(number), signal.SIGINT, *_STOPS):
         yield
     if received:
         raise KeyboardInterrupt
@@ -33,7 +36,7 @@ def interrupted(error: BaseException | None) -> bool:
 def _handled(handler: Callable[[int, Any], Any], *numbers: int) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         numbers = ()  # signals reach only the main thread
-    before = {number: signal.signal(number, handler) for number in numbers}
+    before = {number: signal.signal(number, handler) for number in set(numbers)}
     try:
         yield
     finally:

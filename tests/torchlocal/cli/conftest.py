@@ -15,7 +15,9 @@ class Command:
         self.capsys = capsys
 
     def status(self, line):
-        status = main(shlex.split(line))
+        words = shlex.shlex(line, posix=True)
+        words.whitespace_split, words.commenters, words.escape = True, "", ""  # for Windows' paths
+        status = main(list(words))
         self.out, self.err = self.capsys.readouterr()
         return status
 

@@ -52,9 +52,13 @@ def summary(folder="run"):
 
 
 def contents(folder="run"):
-    """Every file of a run but TensorBoard's."""
+    """Every file of a run but TensorBoard's and the lock."""
     files = (p for p in Path(folder).rglob("*") if p.is_file() and "tfevents" not in p.name)
-    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+    return {
+        path.relative_to(folder).as_posix(): path.read_bytes()
+        for path in files
+        if path.name != ".lock"
+    }
 
 
 def heights(shape=(16,), rows=21):

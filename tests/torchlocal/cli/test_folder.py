@@ -1,5 +1,6 @@
 """Nothing is lost: not to another run, a signal, a kill or a full disk."""
 
+import errno
 import itertools
 import shutil
 import signal
@@ -18,7 +19,7 @@ from torchlocal.lab.folder import Folder
 
 LEARN = "learn bead wanted.csv --tau 0.2 --out run"
 MEMBRANE = "learn membrane heights.npy --dt 0.05 --tolerance 0"
-posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX locks and limits")
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX limits")
 
 
 def results(folder):
@@ -97,7 +98,7 @@ def test_a_finished_run_resumes_bit_for_bit(cli, whole):
     assert results("run") == whole
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, getattr(signal, "SIGBREAK", signal.SIGTERM)])
 def test_a_signal_saves_and_the_same_command_goes_on(cli, whole, monkeypatch, number):
     with monkeypatch.context() as patch:
         before_call(patch, Membrane, "invert_response", 3, lambda: signal.raise_signal(number))
@@ -119,7 +120,7 @@ def states_on_the_way(cli, monkeypatch, line):
     copies, rename = [], Path.replace
 
     def copy_first(*arguments):
-        copies.append(shutil.copytree("run", f"killed{len(copies)}"))
+        copies.append(shutil.copytree("run", f"killed{len(copies)}", ignore=lambda *_: [".lock"]))
         return rename(*arguments)
 
     with monkeypatch.context() as patch:
@@ -174,7 +175,22 @@ for limit, line in [(20_000, "refine run seen.csv"), (2_000, "{0} --overwrite"),
     assert np.array_equal(lab.trap("run2"), lab.trap())
 
 
-@posix
 def test_two_commands_do_not_share_a_folder(run, cli):
     with Folder(run).locked():
         cli.refuses(f"refine run {lab.measure('seen.csv')}", "in use")
+    script = "import filelock\nwith filelock.FileLock('run/.lock'): print(flush=True); input()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as other:
+        other.stdout.readline()
+        cli.refuses("refine run seen.csv", "in use")
+        other.kill()
+    assert "Measurement 1" in cli("refine run seen.csv")
+
+
+def test_a_drive_without_locks_is_used_with_a_warning(run, cli, monkeypatch):
+    def refuse(*_, **__):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("filelock.FileLock.acquire", refuse)
+    assert "Measurement 1" in cli(f"refine run {lab.measure('seen.csv')}")
+    assert "has no locks" in cli.err
