@@ -60,7 +60,9 @@ def calibrate(trace: recordings.Source, out: StrPath | None = None, **flags: Any
     chosen = options.checked(flags, options.CALIBRATING | columns)
     if out is not None and Path(out).suffix != ".png":
         raise ValueError(f"--out is {out}; give the name of a .png file.")
-    series = recordings.series(BeadTask, trace, {name: chosen[name] for name in columns})
+    series = recordings.series(
+        BeadTask, trace, {name: chosen[name] for name in columns} | {"recording": True}
+    )
     step, (values, unit) = series.step(), _lengths(series, chosen)
     notes = [note for note in series.notes if note not in series.warnings]
     values = _mended(values, series.source, notes)

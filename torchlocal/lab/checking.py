@@ -8,14 +8,13 @@ from torch import Tensor
 
 from torchlocal.core.text import amount
 from torchlocal.lab.record import Record
-from torchlocal.lab.recordings import Recording, Repeats
+from torchlocal.lab.recordings import MOST_GAPS, Recording, Repeats
 from torchlocal.lab.tasks import Task
 from torchlocal.rules.composed import ComposedRule
 from torchlocal.rules.screening import Fault, Screened
 from torchlocal.rules.screening.screen import LOST
 from torchlocal.tables import InputError
 
-MOST_GAPS = 0.3  # of a channel; beyond, too much of the next protocol would be a guess
 MOST_NOTES = 3  # on the glitches of one file
 ODD = 4.0  # times as far from the other repeats as they are from each other
 # A flag that is given its neutral value says that the recording is meant to be as it is.

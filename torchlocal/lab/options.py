@@ -174,7 +174,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
 IMAGES = ["pixel_size", "corner", "angles"]
 # The flags that pick the data out of each system's files, named as the reader names them.
 COLUMNS = {
-    "apparatus": ["time", "channels", "dt", "array", "decimal"],
+    "apparatus": ["time", "channels", "dt", "track", "array", "decimal", "confidence"],
     "bead": ["time", "position", "dt", "track", "array", "decimal", "confidence"],
     "defect": ["time", "x", "y", "dt", "track", "array", "decimal", "confidence", *IMAGES, "frame"],
     "membrane": ["time", "dt", "array", "decimal"],

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +14,19 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchlocal.core import checks
-from torchlocal.core.text import one_line
 from torchlocal.lab.fingerprint import Fingerprint
 from torchlocal.lab.options import ALL_COLUMNS, COLUMNS, seconds
 from torchlocal.lab.record import Measurement
 from torchlocal.lab.tasks import Task
-from torchlocal.lab.tasks.base import is_stand_in
+from torchlocal.lab.tasks.traces import Traces
 from torchlocal.lab.times import in_unit, started
 from torchlocal.tables import InputError, Series, unit_factor
+from torchlocal.tables.table.grid import interpolate
+from torchlocal.tables.units import split_unit, symbol
 
 Source = str | os.PathLike[str] | ArrayLike
 ARRAY = "the array"  # its name in messages
+MOST_GAPS = 0.3  # of a channel; beyond, too much of the next protocol would be a guess
 PLAUSIBLE_RATIO = 100.0  # of measured to wanted motion; the next SI prefix is 1000 away
 
 
@@ -100,8 +102,7 @@ def read(task: Task, sources: Sequence[Source], options: dict[str, Any]) -> Repe
     """The files or arrays `sources`, each as a trial of `task`."""
     columns, repeats = _columns(task, options), Repeats([], [], [], [])
     for source in sources:
-        found = series(type(task), source, columns, like=task)
-        found = dataclasses.replace(found, values=_in_order(found, task.labels.names))
+        found = series(type(task), source, columns | {"recording": True}, like=task)
         repeats.fingerprints.append(Fingerprint.of(found))
         recording, aligned = _recording(found, task, options)
         repeats.recordings.append(recording)
@@ -159,8 +160,19 @@ def _recording(found: Series, task: Task, options: dict[str, Any]) -> tuple[Reco
         values[abs(start + own_times - (start + own_times).clip(*found.times[[0, -1]])) > slack] = (
             np.nan
         )
-    began = aligned.began if start is None else start
-    return Recording(found, torch.from_numpy(values), began, labels.dt / per_unit), aligned
+    began, step = aligned.began if start is None else start, labels.dt / per_unit
+    if (over := found.over_range) is not None:
+        if (share := over.mean(0).max()) > MOST_GAPS and not options["force"]:
+            problem = f"{share:.0%} of a channel is over range; record it in a wider one."
+            raise InputError(found.source, problem)
+        if began is not None and found.times is not None:
+            over = (
+                interpolate(began + step * np.arange(len(values)), found.times, over.astype(float))
+                > 0.01
+            )
+        if isinstance(task, Traces):  # the other rules take no gaps, and keep the straight lines
+            values[over.reshape(values.shape)] = np.nan
+    return Recording(found, torch.from_numpy(values), began, step), aligned
 
 
 def _as_values(series: Series, task: Task, options: dict[str, Any]) -> np.ndarray:
@@ -171,7 +183,10 @@ def _as_values(series: Series, task: Task, options: dict[str, Any]) -> np.ndarra
         )
         raise InputError(series.source, problem)
     values = series.values.reshape(task.values.shape)
-    if options["factor"] is None and not options["force"]:
+    is_meant = options["factor"] is not None or options["force"]
+    if wanted == (len(series.names),) == (len(task.labels.names),):
+        values = values * [*_channel_factors(series, task, is_meant)]
+    if not is_meant:
         _check_size(series.source, values, task)
     for name in ("factor", "origin"):
         if np.shape(options[name]) not in ((), wanted):
@@ -183,13 +198,16 @@ def _as_values(series: Series, task: Task, options: dict[str, Any]) -> np.ndarra
     return np.asarray(values * np.array(factor) - np.array(options["origin"] or 0.0))
 
 
-def _in_order(series: Series, names: tuple[str, ...]) -> np.ndarray:
-    """The values with their columns in the target's order, if both files name the same ones."""
-    places = {one_line(name): column for column, name in enumerate(series.names)}
-    named = not any(map(is_stand_in, places))
-    if named and series.values.shape[1:] == (len(places),) and sorted(places) == sorted(names):
-        return series.values[:, [places[name] for name in names]]
-    return series.values
+def _channel_factors(series: Series, task: Task, is_meant: bool) -> Iterator[float]:
+    """Channels of unlike kinds keep their units in their names, as in 'force(mN)'."""
+    for name, wanted in zip(series.names, task.labels.names, strict=True):
+        # Resampling has converted a unit that all share.
+        own, unit = split_unit(name)[1] or series.unit, split_unit(wanted)[1] or task.labels.unit
+        factor = unit_factor(own, unit)
+        if factor is None and symbol(own) and symbol(unit) and not is_meant:
+            problem = f"{name!r} is in {own}, and {wanted!r} of the run in {unit}; give --factor."
+            raise InputError(series.source, problem)
+        yield factor or 1.0
 
 
 def _check_size(source: str, measured: np.ndarray, task: Task) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torchlocal.core.text import printable
 
-SUPPORTED = "save the table as CSV, .xlsx, .npy, .mat, HDF5 or Parquet"
+SUPPORTED = "save the table as CSV, .xlsx, .npy, .mat, HDF5, Parquet, TDMS or WAV"
 
 
 class InputError(ValueError):

@@ -22,6 +22,11 @@ def check_size(source: str, size: int, most: int, what: str, remedy: str = SHORT
         raise InputError(source, f"it holds {size:,} {what}, over the limit of {most:,}; {remedy}.")
 
 
+def check_unpacked(source: str, size: int) -> None:
+    """Refuse a compressed file that holds too many bytes."""
+    check_size(source, size, MOST_BYTES, "bytes unpacked")
+
+
 def check_array(source: str, shape: Iterable[int], itemsize: int = 8) -> None:
     """Refuse an array that is too large, before it is unpacked."""
     count = math.prod(map(int, shape))

@@ -1,12 +1,15 @@
 """The three things that a file can hold: a trace, a path, or a matrix over time."""
 
 import math
+import os
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from torchlocal.tables.errors import InputError, counted, listed
-from torchlocal.tables.formats.files import File
+from torchlocal.tables.errors import InputError, counted
+from torchlocal.tables.formats import tiff
+from torchlocal.tables.formats.files import File, damage_named, opened
 from torchlocal.tables.formats.load import load
 from torchlocal.tables.series import Series
 from torchlocal.tables.series.assembly import assemble, counts_samples
@@ -20,10 +23,11 @@ from torchlocal.tables.table.choices import (
     matrix_time,
 )
 from torchlocal.tables.table.columns import Column, Columns
+from torchlocal.tables.table.grid import find_grid
 from torchlocal.tables.table.table import Heading, Table
 from torchlocal.tables.table.tracks import (
+    check_one_track,
     select_track,
-    side_by_side,
     signs_of_tracks,
     without_doubts,
 )
@@ -41,6 +45,7 @@ def read_trace(
     array: str | None = None,
     decimal: str | None = None,
     confidence: float | None = None,
+    recording: bool = False,
 ) -> Series:
     r"""One position over time: values `(rows,)` on an even grid.
 
@@ -53,6 +58,7 @@ def read_trace(
         array: The sheet of a workbook, or the array, group or channel of a binary file.
         decimal: '.' or ',', where '1,234' can be read in two ways.
         confidence: A point whose likelihood is below this is a gap. By default 0.6.
+        recording: Whether a mark for 'over range' is a gap. In a target it is refused.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -70,9 +76,9 @@ def read_trace(
     if time is None:
         clock = found_time(columns, int(value is None), dt)
     if value is None:
-        _check_one_track(columns.table)
+        check_one_track(columns.table)
         value = found_position(columns)
-    series = _of_one_track(columns, clock, {"position": [value]}, dt, confidence)
+    series = _of_one_track(columns, clock, {"position": [value]}, dt, confidence, recording)
     is_unsure = dt is None and series.dt == 1 and not series.time_unit
     if is_unsure and clock is not None and counts_samples(columns.table, clock):
         doubt = (
@@ -80,7 +86,7 @@ def read_trace(
             "only numbers the rows, give their step with --dt S."
         )
         series = _warned(series, [doubt])
-    return replace(series, values=series.values[:, 0])
+    return _shaped(series, ())
 
 
 def read_path(
@@ -95,6 +101,7 @@ def read_path(
     array: str | None = None,
     decimal: str | None = None,
     confidence: float | None = None,
+    recording: bool = False,
 ) -> Series:
     """Waypoints or a track in a plane: values `(points, 2)`, multiplied by `scale`.
 
@@ -108,9 +115,9 @@ def read_path(
     if time is None:
         clock = found_time(columns, 2 - len(given), dt)
     if not given:
-        _check_one_track(columns.table)
+        check_one_track(columns.table)
     across, up = found_plane(columns, given)
-    series = _of_one_track(columns, clock, {"x": [across], "y": [up]}, dt, confidence)
+    series = _of_one_track(columns, clock, {"x": [across], "y": [up]}, dt, confidence, recording)
     return series if scale == 1 else replace(series, values=series.values * scale, unit="")
 
 
@@ -122,14 +129,23 @@ def read_matrix(
     width: int | None = None,
     array: str | None = None,
     decimal: str | None = None,
+    channels: Sequence[str] = (),
+    like: Sequence[str] = (),
+    track: str | int | None = None,
+    confidence: float | None = None,
+    recording: bool = False,
 ) -> Series:
     """One row of values for each time: `(rows, columns)`, or `(rows, ny, nx)` from an array.
 
     `width` is the number of values expected in a row, which tells whether a nameless first column
-    is the time. The other arguments are those of `read_trace`.
+    is the time. `channels` chooses columns, by name or number; without it, those named in `like`
+    are taken if the file has them all. The other arguments are those of `read_trace`.
     """
     _check_positive(path, "--dt", dt)
-    columns = Columns(table := load(path, Hints(array, decimal)))
+    table = load(path, Hints(array, decimal))
+    if track is None and not channels:
+        check_one_track(table, "individuals")  # the parts of one animal are its channels
+    columns = Columns(table := table if track is None else select_track(table, track))
     clock = given_time(columns, time)
     columns.drop_index()
     if time is None:
@@ -143,11 +159,45 @@ def read_matrix(
     # A column without numbers among the others is a fault, not a remark.
     span = range(columns.free[0], table.width if table.field_shape else columns.free[-1] + 1)
     named = [c for c, key in enumerate(columns.keys) if key and c not in table.words]
-    values = sorted({*span, *named} - columns.taken)
+    values = sorted({*span, *named} - columns.taken - columns.verdicts)
     if table.field_shape:
         values = list(range(table.width - math.prod(table.field_shape), table.width))
-    series = assemble(table, clock, {"values": values}, dt)
-    return replace(series, values=series.values.reshape(-1, *table.field_shape or [len(values)]))
+    elif channels:
+        values = [columns.channel(name, values) for name in channels]
+    elif like:
+        values = columns.alike(like, values) or values
+    if columns.verdicts:
+        table = without_doubts(table, values, confidence)
+    series = assemble(table, clock, {"values": values}, dt, recording=recording)
+    return _shaped(series, table.field_shape or (len(values),))
+
+
+def read_movie(path: File, array: str | None = None) -> tiff.Stack:
+    """The grey frames in a file of any format, with the step and the pixel size that it states.
+
+    Nothing is interpolated, so NaN stays. `array` chooses an array, or the channel of a TIFF stack.
+    """
+    source = os.fspath(path)
+    if tiff.is_tiff(path):
+        with opened(path) as file, damage_named(source):
+            return tiff.stack_in(source, file, array)
+    table = load(path, Hints(array))
+    if len(shape := table.field_shape) != 2:
+        raise InputError(path, "it is no TIFF file and no array (frames, ny, nx); save it as one.")
+    frames = table.values[:, -math.prod(shape) :].reshape(-1, *shape)
+    dt, unit = (table.pace.step, table.pace.unit) if table.pace else (None, "")
+    if table.width > math.prod(shape):  # it has times
+        times, unit = table.numbers(0)
+        grid = find_grid(times) if (np.diff(times) > 0).all() else None
+        if grid is None or grid.ticks[-1] >= len(times):
+            raise InputError(path, "its frames are not evenly spaced; save one for each step.")
+        dt = grid.dt
+    return tiff.Stack(source, frames, dt=dt, time_unit=unit)
+
+
+def _shaped(series: Series, row: tuple[int, ...]) -> Series:
+    over = None if series.over_range is None else series.over_range.reshape(-1, *row)
+    return replace(series, values=series.values.reshape(-1, *row), over_range=over)
 
 
 def _of_one_track(
@@ -156,23 +206,18 @@ def _of_one_track(
     chosen: dict[str, list[int]],
     dt: float | None,
     confidence: float | None,
+    recording: bool,
 ) -> Series:
     """A trace or a path, without the points that its tracker doubts."""
     taken = [column for (column,) in chosen.values()]
     table = without_doubts(columns.table, taken, confidence)
-    series = assemble(table, clock, chosen, dt, is_path=len(taken) == 2)
+    series = assemble(table, clock, chosen, dt, len(taken) == 2, recording)
     unused = [c for c in range(table.width) if c not in {*columns.taken, *taken}]
     return _warned(series, list(signs_of_tracks(table, unused, taken)))
 
 
 def _warned(series: Series, doubts: list[str]) -> Series:
     return replace(series, notes=(*series.notes, *doubts), warnings=(*series.warnings, *doubts))
-
-
-def _check_one_track(table: Table) -> None:
-    if len(tracks := side_by_side(table)) > 1:
-        problem = f"it holds {len(tracks)} tracks; choose from {listed([*tracks])} with --track ID."
-        raise InputError(table.source, problem)
 
 
 def _check_positive(path: File, name: str, value: float | None) -> None:
@@ -202,8 +247,4 @@ def _upright(table: Table) -> Table:
 def _open(table: Table, dt: float | None, track: str | int | None) -> Columns:
     """The columns of one track, less those that only count rows and tracks."""
     _check_positive(table.source, "--dt", dt)
-    table, column, notes = select_track(table, track)
-    columns = Columns(replace(table, notes=(*table.notes, *notes)))
-    if column is not None:
-        columns.take(column)
-    return columns
+    return Columns(select_track(table, track))

@@ -1,4 +1,4 @@
-"""Units of time and length, as headers spell them."""
+"""Units as headers spell them, and the factors between them."""
 
 import re
 import unicodedata
@@ -6,53 +6,77 @@ from functools import lru_cache
 
 FRAME = "frame"
 
-_PREFIXES = {"": 1.0, "c": 1e-2, "m": 1e-3, "µ": 1e-6, "n": 1e-9, "p": 1e-12, "f": 1e-15}
-_SECONDS = {f"{prefix}s": size for prefix, size in _PREFIXES.items()} | {"min": 60.0, "h": 3600.0}
-_METRES = {f"{prefix}m": size for prefix, size in _PREFIXES.items()} | {"Å": 1e-10}
-_SPELLINGS = {
-    r"^milli(?=.)": "m",
-    r"^centi(?=.)": "c",
-    r"^(micro|u|μ|mu|\\mu ?)(?=[sm])": "µ",  # Greek mu, not the micro sign
-    r"^nano(?=.)": "n",
-    r"^pico(?=.)": "p",
-    r"sec(ond)?s?$": "s",
-    r"met(er|re)s?$": "m",
-    r"^microns?$": "µm",
-    r"^min(ute)?s$|^minute$": "min",
-    r"^(hours?|hrs?)$": "h",
-    r"^(å|[aå]ngstr[oö]ms?)$": "Å",
-    r"^pix(els?)?$": "px",
-    r"^frames$": FRAME,
-}
+_POWERS = {"f": -15, "p": -12, "n": -9, "µ": -6, "m": -3, "c": -2, "": 0}
+_POWERS |= {"h": 2, "k": 3, "K": 3, "M": 6, "G": 9, "T": 12}
+# Only symbols take a prefix: the labels in p(cat) and p(mat) are no multiples of one unit.
+_SYMBOLS = "s m g A K mol cd rad Hz N Pa J W C V F Ω S Wb T H lm lx Bq Gy Sv"
+_SYMBOLS += " L l M G bar Torr eV deg ε Sa Wh Ah Vpp Vrms"
+_SIZES = {f"{p}{base}": (10.0**n, base) for p, n in _POWERS.items() for base in _SYMBOLS.split()}
+_SIZES |= {"min": (60.0, "s"), "h": (3600.0, "s"), "Å": (1e-10, "m")}
+_SIZES |= {name: (1.0, name) for name in ("px", FRAME, "%", "°", "°C", "dB", "rpm")}
+_PREFIX_NAMES = {"pico": "p", "nano": "n", r"micro|u|μ|mu|\\mu ?": "µ", "milli": "m", "centi": "c"}
+_PREFIX_NAMES |= {"kilo": "k", "mega": "M"}
+_NAMES = {r"sec(ond)?s?": "s", r"met(er|re)s?": "m", r"microns?": "µm", r"min(ute)?s?": "min"}
+_NAMES |= {r"hours?|hrs?": "h", r"å|[aå]ngstr[oö]ms?": "Å", r"pix(els?)?": "px", "frames": FRAME}
+_NAMES |= {r"volts?": "V", r"amp(ere)?s?": "A", r"watts?": "W", r"newtons?": "N", r"ohms?": "Ω"}
+_NAMES |= {r"pascals?": "Pa", "hertz|hz": "Hz", r"radians?": "rad", r"degrees?": "deg"}
 _BRACKETED = re.compile(r"(.*?)[\s_]*[(\[{]([^()\[\]{}]*)[)\]}]")
 _SUFFIXED = re.compile(r"(.+?)(?: in |\s*[/,]\s*|[_ .])([^\s_/,.]+)")
 
 
+def _symbol(unit: str) -> str:
+    """The symbol of a unit that is written in its proper case or spelled out, or else ''."""
+    unit = unicodedata.normalize("NFKC", unit).replace("$", "").strip()
+    for name, short in _NAMES.items():
+        unit = re.sub(f"(?i)(?:{name})$", short, unit)
+    for name, short in _PREFIX_NAMES.items():
+        unit = re.sub(f"(?i)^(?:{name})(?=.)", short, unit)
+    return unit if unit in _SIZES else ""
+
+
 @lru_cache(maxsize=256)
 def canonical(unit: str) -> str:
-    """The symbol of a known unit ('Microns' is 'µm'), or '' for any other text."""
-    symbol = unicodedata.normalize("NFKC", unit).lower().replace("$", "").strip()
-    for spelling, short in _SPELLINGS.items():
-        symbol = re.sub(spelling, short, symbol)
-    return symbol if symbol in _SECONDS or symbol in _METRES or symbol in ("px", FRAME) else ""
+    """The symbol of a unit of time or length in any case ('Microns' is 'µm'), or else ''.
+
+    Only these are told from other words without brackets: 'Channel A' is not in amperes.
+    """
+    symbol = _symbol(unit.lower()) if len(unit) < 20 else ""
+    size, base = _SIZES.get(symbol, (1.0, ""))
+    return symbol if base in ("s", "m", "px", FRAME) and (size <= 1 or base != symbol[-1]) else ""
+
+
+@lru_cache(maxsize=256)
+def symbol(unit: str) -> str:
+    """The symbol of any known unit ('millivolts' is 'mV'), or else ''."""
+    return canonical(unit) or _symbol(unit)
 
 
 def is_time(unit: str) -> bool:
     """Whether `unit` measures time."""
-    return canonical(unit) in _SECONDS
+    return unit_factor(canonical(unit), "s") is not None
 
 
+@lru_cache(maxsize=256)
 def unit_factor(source: str, target: str) -> float | None:
     """What turns a number in `source` units into `target` units; None if that is not known.
 
-    >>> unit_factor("ms", "s"), unit_factor("microns", "nm"), unit_factor("px", "nm")
-    (0.001, 1000.0, None)
+    >>> unit_factor("ms", "s"), unit_factor("mV/cm", "V/m"), unit_factor("px", "nm")
+    (0.001, 0.1, None)
     """
-    source, target = canonical(source) or source, canonical(target) or target
-    for sizes in (_SECONDS, _METRES):
-        if source in sizes and target in sizes:
-            return float(f"{sizes[source] / sizes[target]:.15g}")
-    return 1.0 if source == target else None
+    (size, kind), (other_size, other_kind) = _in_base_units(source), _in_base_units(target)
+    return float(f"{size / other_size:.15g}") if kind == other_kind else None
+
+
+def _in_base_units(unit: str) -> tuple[float, list[tuple[str, int]]]:
+    """The size of a unit like 'mm/s²', and its factors without their prefixes."""
+    size, factors = 1.0, list[tuple[str, int]]()
+    text = unicodedata.normalize("NFKC", unit).replace("−", "-")
+    for sign, name, digits in re.findall(r"(/?) *([^/*·]+?)\^?(-?\d)?(?=[/*·]|$)", text):
+        power = int(digits or 1) * (-1 if sign else 1)
+        own, base = _SIZES.get(symbol(name), (1.0, name))
+        size *= own**power
+        factors.append((base, power))
+    return size, factors
 
 
 def split_unit(heading: str) -> tuple[str, str]:

@@ -7,6 +7,7 @@ import pytest
 
 from experiments._plants import DT, crossed, modes, ring, waves
 from tests.torchlocal.cli import lab
+from torchlocal import checkpoint
 from torchlocal import lab as api
 
 TIMES = DT * np.arange(401)
@@ -67,6 +68,24 @@ def test_a_silent_apparatus_asks_for_bounds_and_then_learns(tmp_path, blank_pict
     assert not run.protocol.any()
     refine(bounds=(-3e6, 3e6))
     assert [refine().error for _ in range(5)][-1] < 0.006
+
+
+@pytest.mark.parametrize(
+    ("wanted", "seen", "factors"),
+    [
+        ("a (V),b (V)", "u (A),b (mV),a (kV)", [1e3, 1e-3]),
+        ("a (V),b (mN)", "u,b (N),a (mV)", [1e-3, 1e3]),
+    ],
+)
+def test_each_channel_is_converted_to_its_own_unit(cli, blank_pictures, wanted, seen, factors):
+    cli(f"learn apparatus {lab.table('a.csv', TIMES, TARGET, header=f't,{wanted}')} --out run")
+    values = record(0)
+    lab.table("seen.csv", TIMES, TIMES**2, (values / factors)[:, ::-1], header=f"t,{seen}")
+    lab.table("other.csv", TIMES, values, header="t,a (V),b (Pa)")
+    cli.refuses("refine run other.csv", "is in Pa", "--factor")
+    cli("refine run seen.csv")
+    measured = checkpoint.read("run/checkpoint.pt")["extras"]["run"]["measured"]
+    np.testing.assert_allclose(measured, values, rtol=1e-12)
 
 
 def test_more_controls_than_channels_with_real_pictures(cli):

@@ -10,6 +10,7 @@ import pytest
 
 from tests.torchlocal.cli import lab
 from tests.torchlocal.cli.lab import TIMES, WANTED
+from torchlocal import checkpoint
 from torchlocal import lab as api
 from torchlocal.lab.tasks.traces import _in_fixed_width
 
@@ -66,6 +67,19 @@ def test_a_late_start_leaves_a_gap(cli, seen, like_a_sound_one):
     cli.refuses("refine run seen.csv --start 40", "own clock")
     cli("refine run seen.csv --start -0.2")
     np.testing.assert_allclose(lab.trap()[30:], lab.trap("twin")[30:], atol=0.1)
+
+
+def test_values_over_range_are_gaps(cli, seen, like_a_sound_one):
+    marked = np.where(seen > 2.9, 9.9e37, seen)
+    lab.table("seen.csv", TIMES, marked)
+    cli.refuses("learn bead seen.csv --tau 0.2 --out other", "over range")
+    lab.table("most.csv", TIMES, np.where(seen > 1.5, np.inf, seen))
+    cli.refuses("refine run most.csv", "% of a channel is over range")
+    cli("refine run seen.csv")
+    assert f"{(seen > 2.9).sum()} values over range" in cli.err
+    measured = checkpoint.read("run/checkpoint.pt")["extras"]["run"]["measured"]
+    assert np.array_equal(measured.isnan(), seen > 2.9) and measured.isnan().any()
+    like_a_sound_one(0.35)
 
 
 def test_pixels_need_a_factor(cli, seen, like_a_sound_one):

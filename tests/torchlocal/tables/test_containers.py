@@ -15,7 +15,7 @@ from pyarrow import parquet
 from scipy.io import savemat
 
 from torchlocal.tables import limits, read_matrix, read_path, read_trace
-from torchlocal.tables.formats.tiff import read_stack
+from torchlocal.tables.readers import read_movie
 
 TIMES, VALUES = np.arange(8) / 4, np.array([3, 1, 4, 1, 5, 9, 2, 6.5])
 STAMPS = 1709294400123456789 + 250_000_000 * np.arange(8)
@@ -187,7 +187,7 @@ OME = {"axes": "TYX", "PhysicalSizeX": 0.25, "PhysicalSizeY": 0.25, "TimeIncreme
 )
 def test_a_stack_and_its_calibration(tmp_path, options, stated):
     tifffile.imwrite(path := tmp_path / "stack.tif", FRAMES, **options)
-    stack = read_stack(path)
+    stack = read_movie(path)
     assert np.array_equal(stack.frames, FRAMES) and (stack.pixel, stack.unit, stack.dt) == stated
     assert np.array_equal(read_matrix(path).values, FRAMES) and read_matrix(path).dt == stated[2]
 
@@ -195,11 +195,11 @@ def test_a_stack_and_its_calibration(tmp_path, options, stated):
 def test_appended_frames_colours_and_channels(tmp_path, refusal):
     for frame in FRAMES:
         tifffile.imwrite(path := tmp_path / "appended.tif", np.dstack([frame] * 3), append=True)
-    assert np.array_equal(read_stack(path).frames, FRAMES)
+    assert np.array_equal(read_movie(path).frames, FRAMES)
     tifffile.imwrite(
         path, np.stack([0 * FRAMES, FRAMES], 1), imagej=True, metadata={"axes": "TCYX"}
     )
-    assert "1 to 2, with --array" in refusal(path, read_stack)
-    assert np.array_equal(read_stack(path, "2").frames, FRAMES)
+    assert "1 to 2, with --array" in refusal(path, read_movie)
+    assert np.array_equal(read_movie(path, "2").frames, FRAMES)
     path.write_bytes(path.read_bytes()[:600])
-    assert "cut short" in refusal(path, read_stack, channel="2")
+    assert "cut short" in refusal(path, read_movie, array="2")

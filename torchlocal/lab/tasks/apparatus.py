@@ -1,15 +1,12 @@
 """`learn apparatus`: any device, with any numbers of controls and channels, and no model."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 from matplotlib.figure import SubFigure
 from torch import Tensor
 
 from systems import BlackBox
-from torchlocal import tables
-from torchlocal.core.text import one_line
-from torchlocal.lab.tasks.base import Shown, Task, is_stand_in
+from torchlocal.lab.tasks.base import Shown, Task
 from torchlocal.lab.tasks.traces import Traces
 from torchlocal.plots import panels
 from torchlocal.plots.style import PROTOCOL, row
@@ -29,28 +26,13 @@ class ApparatusTask(Traces):
 
     @staticmethod
     def read(path: str, columns: dict[str, Any], like: Task | None = None) -> Series:
-        given = {name: value for name, value in columns.items() if name != "channels"}
         chosen = columns.get("channels")
-        width = None if like is None or chosen else like.values[0].numel()
-        series = tables.read_matrix(path, width=width, **given)
+        series = Task.read(path, columns | {"channels": chosen and chosen.split(",")}, like)
         if series.values.ndim != 2:
             raise InputError(
                 path, f"its array has shape {series.values.shape}; save (rows, channels)."
             )
-        names = [one_line(name) for name in series.names]
-        if chosen:
-            wanted = [name.strip() for name in chosen.split(",")]
-            wanted = [name if name in names else f"column {name}" for name in wanted]
-        elif like and set(like.labels.names) < set(names) and not any(map(is_stand_in, names)):
-            wanted = list(like.labels.names)  # a recording may hold the controls too
-        else:
-            return series
-        if not set(wanted) <= set(names):
-            raise InputError(path, f"--channels is {chosen!r}; choose from {', '.join(names)}.")
-        values = series.values[:, [names.index(name) for name in wanted]]
-        taken = like.labels.names if like and len(wanted) == len(like.labels.names) else wanted
-        notes = (*series.notes, f"Of those, took {', '.join(wanted)}.")
-        return replace(series, values=values, names=tuple(taken), notes=notes)
+        return series
 
     @classmethod
     def plan(cls, series: Series, settings: dict[str, Any]) -> Self:

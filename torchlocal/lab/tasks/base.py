@@ -116,8 +116,9 @@ class Task:
     @staticmethod
     def read(path: str, columns: dict[str, Any], like: "Task | None" = None) -> Series:
         """The content of a target's file, or of a measurement for the task `like`."""
-        width = None if like is None else like.values[0].numel()
-        return tables.read_matrix(path, width=width, **columns)
+        if like is not None and not columns.get("channels"):
+            columns = columns | {"width": like.values[0].numel(), "like": like.labels.names}
+        return tables.read_matrix(path, **columns)
 
     @classmethod
     def plan(cls, series: Series, settings: dict[str, Any]) -> Self:

@@ -14,7 +14,8 @@ from torchlocal.core.text import amount
 from torchlocal.lab.tasks.base import Task, attributed_to
 from torchlocal.tables import InputError, Series, unit_factor
 from torchlocal.tables.errors import counted
-from torchlocal.tables.formats.tiff import Stack, read_stack
+from torchlocal.tables.formats.tiff import Stack
+from torchlocal.tables.readers import read_movie
 from torchlocal.tables.units import FRAME
 
 REACH = 6.0  # cells between a defect and the path's start, or itself a frame later
@@ -74,16 +75,16 @@ class Director:
 
 def first_frame(path: str, unit: str, camera: dict[str, Any], channel: str | None) -> Director:
     """The director in the first image of the file `path`. `camera` holds the user's flags."""
-    stack = read_stack(path, channel)
+    stack = read_movie(path, channel)
     pixel, corner = _geometry(stack, unit, camera)
     return _director(replace(stack, frames=stack.frames[:1]), pixel, corner, camera.get("angles"))
 
 
 def track(path: str, task: Task, camera: dict[str, Any], flags: dict[str, Any]) -> Series:
     """The track of the defect that `task` steers, in the stack of images at `path`."""
-    for name in sorted(flags.keys() - {"dt", "array"}):
+    for name in sorted(flags.keys() - {"dt", "array", "recording"}):
         raise InputError(path, f"it is a stack of images, which has no --{name}; leave that out.")
-    stack, start = read_stack(path, flags.get("array")), task.values[0].numpy()
+    stack, start = read_movie(path, flags.get("array")), task.values[0].numpy()
     scale, charge = task.settings["scale"], task.settings["charge"]
     times, time_unit = _clock(stack, flags.get("dt"), task)
     pixel, corner = _geometry(stack, task.labels.unit, camera, task.settings)

@@ -8,14 +8,41 @@ from zipfile import ZipFile
 from numpy.lib import format as npy
 
 from torchlocal.tables import limits
-from torchlocal.tables.errors import InputError
-from torchlocal.tables.formats.catalogue import Catalogue, Entry
+from torchlocal.tables.errors import SUPPORTED, InputError
+from torchlocal.tables.formats.catalogue import Catalogue, Entry, tabulate
+from torchlocal.tables.formats.workbook import AS_CSV, read_workbook
+from torchlocal.tables.table.table import Table
+from torchlocal.tables.text.dialect import Hints
 
 _NEVER_UNPICKLED = "it holds Python objects, which are never loaded because they can run code"
 
 
-def read_npy(source: str, file: IO[bytes]) -> Catalogue:
-    """The array in `file`, or its fields if it has named ones. The header is checked first."""
+def read_archive(source: str, file: IO[bytes], hints: Hints) -> Table:
+    """Workbooks, .npz and .pt files are all zip archives, which state their unpacked size."""
+    with ZipFile(file) as archive:
+        names, size = archive.namelist(), sum(member.file_size for member in archive.infolist())
+        if "xl/workbook.xml" in names:
+            limits.check_size(source, size, limits.MOST_WORKBOOK_BYTES, "bytes unpacked", AS_CSV)
+            return read_workbook(source, file, hints)
+        limits.check_unpacked(source, size)
+        if all(name.endswith(".npy") for name in names):
+            arrays: Catalogue = {}
+            for name in names:
+                with archive.open(name) as member:
+                    arrays |= _fields(source, member, name.removesuffix(".npy"))
+            return tabulate(source, arrays, hints.array)
+    if not any(name.endswith("/data.pkl") for name in names):
+        raise InputError(source, f"it is an archive of another kind; {SUPPORTED}.")
+    file.seek(0)
+    return read_pt(source, file, hints)
+
+
+def read_npy(source: str, file: IO[bytes], hints: Hints) -> Table:
+    return tabulate(source, _fields(source, file, ""), hints.array)
+
+
+def _fields(source: str, file: IO[bytes], name: str) -> Catalogue:
+    """The array `name` in `file`, or its fields if it has any. The header is checked first."""
     version = npy.read_magic(file)
     read_header = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = read_header(file)
@@ -24,20 +51,10 @@ def read_npy(source: str, file: IO[bytes]) -> Catalogue:
     limits.check_array(source, shape, dtype.itemsize)
     file.seek(0)
     array = npy.read_array(file, allow_pickle=False)
-    return {(name,): Entry.of(array[name] if name else array) for name in dtype.names or [""]}
+    return {(f or name,): Entry.of(array[f] if f else array) for f in dtype.names or [""]}
 
 
-def read_npz(source: str, archive: ZipFile) -> Catalogue:
-    """Every array in `archive`, by name."""
-    arrays: Catalogue = {}
-    for member in archive.namelist():
-        with archive.open(member) as file:
-            for (field,), entry in read_npy(source, file).items():
-                arrays[(field or member.removesuffix(".npy"),)] = entry
-    return arrays
-
-
-def read_pt(source: str, file: IO[bytes]) -> Catalogue:
+def read_pt(source: str, file: IO[bytes], hints: Hints) -> Table:
     """The tensor in `file`, or those of a dictionary, through torch's safe loader."""
     import torch
 
@@ -50,7 +67,8 @@ def read_pt(source: str, file: IO[bytes]) -> Catalogue:
     tensors = {str(name): v for name, v in entries.items() if isinstance(v, torch.Tensor)}
     # An expanded or sparse tensor is far larger than its file.
     limits.check_array(source, [sum(tensor.numel() for tensor in tensors.values())])
-    return {
+    arrays: Catalogue = {
         (name,): Entry.of((t if t.is_complex() else t.double()).to_dense().numpy(force=True))
         for name, t in tensors.items()
     }
+    return tabulate(source, arrays, hints.array)

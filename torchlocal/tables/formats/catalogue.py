@@ -1,6 +1,7 @@
 """Choose among the arrays of a binary file, and make a table of them. Only those are unpacked."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -13,22 +14,24 @@ from torchlocal.tables.errors import InputError, listed, quoted
 from torchlocal.tables.table import roles
 from torchlocal.tables.table.pace import Setting, pace_of
 from torchlocal.tables.table.table import Heading, Table, as_words, loses_digits
-from torchlocal.tables.units import canonical, split_unit
+from torchlocal.tables.units import split_unit, symbol, unit_factor
 
 Key = tuple[str, ...]  # the groups or structs that hold an array, then its own name
+_SCALING = re.compile(r"(y|data)?(scal(e|ing)|gain|slope|conversion|multiplier)(factor)?")
 
 
 @dataclass(frozen=True)
 class Entry:
-    """An array in a file, and the attributes of it and of its groups."""
+    """An array in a file, the attributes of it and of its groups, and the date of its start."""
 
     shape: tuple[int, ...]
     read: Callable[[], NDArray[Any]]
     attributes: Mapping[str, object] = field(default_factory=dict)
+    began: np.datetime64 | None = None
 
     @classmethod
-    def of(cls, array: NDArray[Any]) -> Self:
-        return cls(array.shape, lambda: array)
+    def of(cls, array: NDArray[Any], attributes: Mapping[str, object] | None = None) -> Self:
+        return cls(array.shape, lambda: array, attributes or {})
 
     @property
     def size(self) -> int:
@@ -44,18 +47,26 @@ def tabulate(source: str, catalogue: Catalogue, name: str | None) -> Table:
     limits.check_array(source, [sum(entry.size for entry in chosen.values())])
     arrays = [entry.read() for entry in chosen.values()]
     is_text = [array.dtype.kind in "OSUT" and array.ndim == 1 for array in arrays]
-    blocks, headings, words, elapsed = [], [], {}, {}
+    dates = [entry.began for entry in chosen.values() if entry.began is not None]
+    blocks, headings, words, elapsed, notes = [], [], {}, {}, []
     for column, (key, array) in enumerate(zip(chosen, arrays, strict=True)):
-        heading = _heading(key, catalogue, array.ndim)
+        heading = _heading(key, catalogue, array.ndim, min(dates, default=None))
+        if array.ndim > 1 and len(arrays) == 1 and "conversion" not in chosen[key].attributes:
+            heading = replace(heading, unit="")  # one of its columns may be the time
+        if heading.unit and array.dtype.kind in "iu" and (scaling := _scaling(chosen[key])):
+            notes.append(f"Took raw counts, not {heading.unit}: {quoted(scaling)} is not applied.")
+            heading = replace(heading, unit="")
         if is_text[column] and not all(is_text):
             words[column], array = as_words(list(map(_text, array))), np.full(len(array), np.nan)
         elif array.dtype.kind in "mM":
-            array = (array - np.nanmin(array)) / np.timedelta64(1, "s")
-            heading = replace(heading, unit="s")
+            durations = array if array.dtype.kind == "m" else array - np.nanmin(array)
+            array, heading = durations / np.timedelta64(1, "s"), replace(heading, unit="s")
         elif array.dtype.kind not in "fiub":
             raise InputError(source, f"it holds {array.dtype.name} values; save real numbers.")
         blocks.append(array.reshape(len(array), -1))
         headings.append(heading)
+    if heading.unit and array.ndim == 2:
+        headings += [heading] * (array.shape[1] - 1)
     for column, stamps in enumerate(c for block in blocks for c in block.T[:50]):
         if stamps.dtype.kind in "iu" and stamps.max() > 2**53 and loses_digits(stamps):
             elapsed[column] = (stamps - stamps.min()).astype(float)
@@ -66,12 +77,12 @@ def tabulate(source: str, catalogue: Catalogue, name: str | None) -> Table:
         source,
         values,
         np.arange(1, len(values) + 1),
-        tuple(headings) if any(heading.name for heading in headings) else (),
+        tuple(headings) if any(heading.name or heading.unit for heading in headings) else (),
         words,
         line_noun="row",
         field_shape=last.shape[1:] if last.ndim > 2 else (),
-        notes=(f"Read the array {quoted(what)}.",) * is_part,
-        pace=headings[-1].pace,
+        notes=(*[f"Read the array {quoted(what)}."] * is_part, *notes),
+        pace=heading.pace,
         elapsed=elapsed,
     )
 
@@ -81,16 +92,25 @@ def _text(value: object) -> str:
     return "" if value is None else text.strip()
 
 
-def _heading(key: Key, catalogue: Catalogue, axes: int) -> Heading:
+def _heading(key: Key, catalogue: Catalogue, axes: int, earliest: np.datetime64 | None) -> Heading:
     """The name, unit and pace of an array. Single numbers beside it count as its attributes."""
-    attributes = [(name, _text(value)) for name, value in catalogue[key].attributes.items()]
+    entry = catalogue[key]
+    attributes = [(name, _text(value)) for name, value in entry.attributes.items()]
     pace = pace_of(attributes) or pace_of(_numbers_beside(key, catalogue))
-    if axes > 1 or not key[-1] or key[-1].startswith("arr_"):
-        return Heading(pace=pace)
-    name, unit = split_unit(key[-1])
+    if pace and entry.began is not None and earliest is not None:
+        later = float((entry.began - earliest) / np.timedelta64(1, "s"))
+        pace = pace._replace(start=pace.start + later * (unit_factor("s", pace.unit) or 1.0))
+    spelled = "" if axes > 1 or key[-1].startswith("arr_") else key[-1]
+    name, unit = split_unit(spelled)
     stated = [text for name, text in attributes if roles.key(name) in roles.UNIT]
-    unit = unit or next((canonical(text) or text for text in stated), "")
-    return Heading(name, unit, (key[-1],), pace)
+    unit = unit or next((symbol(text) or text for text in reversed(stated)), "")
+    return Heading(name, unit, (spelled,) * bool(spelled), pace)
+
+
+def _scaling(entry: Entry) -> str | None:
+    """The name of an attribute that scales the array, though no format says how."""
+    names = (name for name in entry.attributes if _SCALING.fullmatch(roles.key(name)))
+    return next((name for name in names if _text(entry.attributes[name]) not in ("1", "1.0")), None)
 
 
 def _numbers_beside(key: Key, catalogue: Catalogue) -> list[Setting]:

@@ -1,7 +1,6 @@
-"""The arrays of TDMS, Parquet and TIFF files. Each library is imported when its format is met."""
+"""TDMS, Parquet and WAV files. Each library is imported when its format is met."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+import warnings
 from functools import partial
 from typing import IO, Any
 
@@ -10,69 +9,80 @@ from numpy.typing import NDArray
 
 from torchlocal.tables import limits
 from torchlocal.tables.errors import InputError
-from torchlocal.tables.formats.catalogue import Catalogue, Entry
+from torchlocal.tables.formats.catalogue import Catalogue, Entry, tabulate
 from torchlocal.tables.formats.files import losses_refused
-from torchlocal.tables.formats.tiff import stack_in
+from torchlocal.tables.table.table import Table
+from torchlocal.tables.text.dialect import Hints
+
+_NO_DATE = np.datetime64("1904-01-02")  # LabVIEW starts a waveform without a date at its epoch
 
 
-def open_hdf5(source: str, file: IO[bytes]) -> AbstractContextManager[Catalogue]:
-    from torchlocal.tables.formats import hdf5
-
-    return hdf5.open_hdf5(source, file)
-
-
-@contextmanager
-def open_tdms(source: str, file: IO[bytes]) -> Iterator[Catalogue]:
+def read_tdms(source: str, file: IO[bytes], hints: Hints) -> Table:
     """The channels of a TDMS file, scaled as it prescribes. An index file is not looked for."""
     from nptdms import TdmsFile
     from nptdms.log import log_manager
 
-    with losses_refused(source, *log_manager.loggers), TdmsFile.open(file) as tdms:
-        yield {
-            (group.name, channel.name): Entry(
-                (len(channel),),
-                channel.read_data,
-                {**tdms.properties, **group.properties, **channel.properties},
-            )
-            for group in tdms.groups()
-            for channel in group.channels()
-        }
+    whole = losses_refused(source, *log_manager.loggers, pattern="^(?!Error decoding)")
+    with whole as logged, TdmsFile.open(file) as tdms:
+        # Older programs write Windows-1252, of which only the log keeps the bytes.
+        raw = [part for record in logged for part in record.args or () if isinstance(part, bytes)]
+        spelled = {text.decode(errors="replace"): text.decode("cp1252", "replace") for text in raw}
+        catalogue: Catalogue = {}
+        for group in tdms.groups():
+            for channel in group.channels():
+                stated = {**tdms.properties, **group.properties, **channel.properties}
+                stated = {name: spelled.get(str(value), value) for name, value in stated.items()}
+                if "wf_increment" in stated:
+                    unit = stated.get("wf_xunit_string", "")
+                    stated["wf_increment"] = f"{stated['wf_increment']} {unit}"
+                date = stated.get("wf_start_time")
+                began = date if isinstance(date, np.datetime64) and date > _NO_DATE else None
+                key = tuple(spelled.get(name, name) for name in (group.name, channel.name))
+                catalogue[key] = Entry((len(channel),), channel.read_data, stated, began)
+        return tabulate(source, catalogue, hints.array)
 
 
-@contextmanager
-def open_parquet(source: str, file: IO[bytes]) -> Iterator[Catalogue]:
+def read_parquet(source: str, file: IO[bytes], hints: Hints) -> Table:
     """The columns of a Parquet file, but for nested ones."""
     try:
         from pyarrow import parquet, types
     except ImportError:
-        problem = "Parquet needs pyarrow; run: pip install 'torchlocal[parquet]'."
+        problem = 'Parquet needs pyarrow; run: pip install "torchlocal[parquet]".'
         raise InputError(source, problem) from None
 
-    def read(index: int) -> NDArray[Any]:
-        column = table.read([fields[index].name], use_threads=False).column(0)
+    def read(name: str) -> NDArray[Any]:
+        column = table.read([name], use_threads=False).column(0)
         kind = column.type
         is_number = types.is_decimal(kind) or types.is_boolean(kind) or types.is_null(kind)
         return np.asarray((column.cast("float64") if is_number else column).to_numpy())
 
     with parquet.ParquetFile(file) as table:
-        groups = map(table.metadata.row_group, range(table.num_row_groups))
-        sizes = [(group.num_rows, group.total_byte_size) for group in groups]
-        rows, size = sum(rows for rows, _ in sizes), sum(size for _, size in sizes)
-        limits.check_size(source, size, limits.MOST_BYTES, "bytes unpacked")
-        fields = [field for field in table.schema_arrow if not types.is_nested(field.type)]
+        groups = list(map(table.metadata.row_group, range(table.num_row_groups)))
+        size = sum(group.total_byte_size for group in groups)
+        limits.check_unpacked(source, size)
+        shape, catalogue = (sum(group.num_rows for group in groups),), Catalogue()
         index = "__index_level_0__"  # what pandas calls a nameless one
-        names = [
-            f.name if f.name != index else "index" if types.is_integer(f.type) else "time"
-            for f in fields
-        ]
-        first = sorted(range(len(fields)), key=lambda n: fields[n].name != index)
-        yield {(names[n],): Entry((rows,), partial(read, n)) for n in first}
+        for field in sorted(table.schema_arrow, key=lambda field: field.name != index):
+            role = "index" if types.is_integer(field.type) else "time"
+            if not types.is_nested(field.type):
+                name = role if field.name == index else field.name
+                catalogue[(name,)] = Entry(shape, partial(read, field.name))
+        return tabulate(source, catalogue, hints.array)
 
 
-@contextmanager
-def open_tiff(source: str, file: IO[bytes]) -> Iterator[Catalogue]:
-    """A stack as a field over time, or a single image as a table."""
-    stack = stack_in(source, file, None)
-    frames = stack.frames[0] if len(stack.frames) == 1 else stack.frames
-    interval = {"frame interval": f"{stack.dt} {stack.time_unit}"}
-    yield {("",): Entry(frames.shape, lambda: frames, interval)}
+def read_wav(source: str, file: IO[bytes], hints: Hints) -> Table:
+    """The channels of a WAV file at its own rate, with full scale as 1."""
+    from scipy.io import wavfile
+
+    warnings.filterwarnings("error", "Reached EOF|Incomplete chunk")  # or it returns what is left
+    try:
+        rate, samples = wavfile.read(file)
+    except ValueError as error:
+        if "Unknown wave file format" not in str(error):
+            raise
+        raise InputError(source, "its sound is compressed; save it as PCM or float.") from None
+    if samples.dtype.kind in "iu":  # SciPy puts 24 bits at the top of 32; only 8 are unsigned
+        samples = samples / 2.0 ** (8 * samples.itemsize - 1) - (samples.dtype.kind == "u")
+    channels, stated = np.atleast_2d(samples.T), {"sample rate": rate}
+    catalogue: Catalogue = {(f"CH{n}",): Entry.of(x, stated) for n, x in enumerate(channels, 1)}
+    return tabulate(source, catalogue, hints.array)

@@ -26,7 +26,9 @@ def opened(path: File) -> Iterator[IO[bytes]]:
         with path.open("rb") as file:
             yield file
     except OSError as error:
-        raise InputError(source, f"it cannot be read ({error.strerror}); check the path.") from None
+        is_held = isinstance(error, PermissionError)  # as Windows says while a program writes it
+        remedy = "close it in other programs, or ask for access" if is_held else "check the path"
+        raise InputError(source, f"it cannot be read ({error.strerror}); {remedy}.") from None
 
 
 @contextmanager
@@ -43,21 +45,24 @@ def damage_named(source: str) -> Iterator[None]:
 
 
 @contextmanager
-def losses_refused(source: str, *loggers: str, pattern: str = "") -> Iterator[None]:
+def losses_refused(source: str, *loggers: str, pattern: str) -> Iterator[list[logging.LogRecord]]:
     """Some libraries only log that they skipped or zeroed data, in words that match `pattern`."""
-    said: list[str] = []
+    said: list[logging.LogRecord] = []
 
     def hear(record: logging.LogRecord) -> bool:
-        said.extend([record.getMessage()] * (record.levelno >= logging.WARNING))
+        said.extend([record] * (record.levelno >= logging.WARNING))
         return False
 
     for name in loggers:
         logging.getLogger(name).addFilter(hear)
     try:
-        yield
+        yield said
     finally:
         for name in loggers:
             logging.getLogger(name).removeFilter(hear)
-        if any(re.search(pattern, message, re.IGNORECASE) for message in said):
-            problem = "it is damaged, cut short or continued in other files; save it whole."
-            raise InputError(source, problem)
+        for message in (record.getMessage() for record in said):
+            if "scale type" in message:
+                raise InputError(source, f"{message}; export the scaled values from LabVIEW.")
+            if re.search(pattern, message, re.IGNORECASE):
+                problem = "it is damaged, cut short or continued in other files; save it whole."
+                raise InputError(source, problem)

@@ -1,25 +1,26 @@
 """The arrays of an HDF5 file, which is also what MATLAB writes as version 7.3."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import IO, Any
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from torchlocal.tables import limits
 from torchlocal.tables.errors import InputError, quoted
-from torchlocal.tables.formats.catalogue import Catalogue, Entry, Key
+from torchlocal.tables.formats.catalogue import Catalogue, Entry, Key, tabulate
+from torchlocal.tables.table.table import Table
+from torchlocal.tables.text.dialect import Hints
 
 _DEEPEST = 20  # groups within groups
 _NOT_NUMBERS = {"MATLAB_empty", "MATLAB_object_decode", "MATLAB_sparse"}
+_SKIPPED = ("#refs#", "#subsystem#", "channel_conversion")  # parts of other arrays
 
 
-@contextmanager
-def open_hdf5(source: str, file: IO[bytes]) -> Iterator[Catalogue]:
+def read_hdf5(source: str, file: IO[bytes], hints: Hints) -> Table:
     """Every array that the file itself holds. Links to other files are not followed."""
+    import h5py
+
     with h5py.File(file, "r") as root:
         catalogue: Catalogue = {}
         links: list[Key] = []
@@ -38,7 +39,7 @@ def open_hdf5(source: str, file: IO[bytes]) -> Iterator[Catalogue]:
                 for name in item:
                     kind = item.get(name, getlink=True, getclass=True)
                     links += [(*key, name)] * (kind is h5py.ExternalLink)
-                    if kind is h5py.HardLink and name not in ("#refs#", "#subsystem#"):
+                    if kind is h5py.HardLink and name not in _SKIPPED:
                         pending.append(((*key, name), item[name], attributes))
             elif not isinstance(item, h5py.Dataset) or not item.size:
                 continue
@@ -53,7 +54,7 @@ def open_hdf5(source: str, file: IO[bytes]) -> Iterator[Catalogue]:
         if links and not any(entry.size > 1 for entry in catalogue.values()):
             name = quoted("/".join(links[0]))
             raise InputError(source, f"{name} lies in another file; give that file instead.")
-        yield catalogue
+        return tabulate(source, catalogue, hints.array)
 
 
 def _attributes(item: Any) -> dict[str, Any]:
@@ -67,11 +68,15 @@ def _entries(source: str, key: Key, dataset: Any, attributes: dict[str, Any]) ->
     dtype, entries = dataset.dtype, {}
     if dtype.names == ("real", "imag"):  # MATLAB's complex numbers
         return {}
+    if key[-1:] == ("data",) and (start := _beside(dataset, "starting_time")):  # NWB's clock
+        rate = _attributes(start).get("rate")
+        attributes = attributes | {"sampling rate": rate, "starting time": start[()]}
+    elif "conversion" in attributes and "rate" in attributes:
+        attributes = attributes | {"sampling rate": attributes["rate"]}
     for field in dtype.names or [None]:
         kind = dtype[field] if field else dtype
-        if kind.base.kind in ("fiubS" if field else "fiub") or (
-            field and h5py.check_string_dtype(kind)
-        ):
+        is_text = kind.base.kind == "S" or (kind.metadata or {}).get("vlen") in (str, bytes)
+        if kind.base.kind in "fiub" or (field and is_text):
             shape = tuple(size for size in dataset.shape + kind.shape if size > 1)
             shape = shape[::-1] if "MATLAB_class" in attributes else shape
             read = partial(_read, source, dataset, field, attributes)
@@ -84,10 +89,25 @@ def _read(source: str, dataset: Any, field: str | None, attributes: dict[str, An
         limits.check_array(source, shape, dataset.dtype.itemsize)
     array: NDArray[Any] = np.squeeze(dataset[field or ()])
     if field == "Timestamp" and "Start time (ns)" in attributes:  # LUMICKS Bluelake
-        return array.astype("timedelta64[ns]")
-    if "_FillValue" in attributes:  # this and the next are the conventions of netCDF
+        return array.astype("datetime64[ns]")
+    if "_FillValue" in attributes:  # netCDF
         array = np.where(array == attributes["_FillValue"], np.nan, array)
-    if attributes.keys() & {"scale_factor", "add_offset"} and not field:
-        own = dataset.attrs
-        array = array * np.ravel(own.get("scale_factor", 1.0)) + np.ravel(own.get("add_offset", 0))
+    # The packing of netCDF, and that of NWB.
+    for factor, offset in (("scale_factor", "add_offset"), ("conversion", "offset")):
+        if dataset.attrs.keys() & {factor, offset} - {"offset"} and not field:
+            array = array * _decimal(dataset.attrs.get(factor, 1))
+            if each := _beside(dataset, "channel_conversion"):
+                array = array * _decimal(each[()]).reshape(-1, *[1] * (array.ndim - 2))
+            array = array + _decimal(dataset.attrs.get(offset, 0))
     return array.T if "MATLAB_class" in attributes else array
+
+
+def _beside(dataset: Any, name: str) -> Any:
+    """The array `name` in the group of `dataset`, if there is one that is no link."""
+    link = dataset.parent.get(name, getlink=True)
+    return dataset.parent[name] if type(link).__name__ == "HardLink" else None
+
+
+def _decimal(numbers: Any) -> NDArray[np.float64]:
+    """`numbers` as they were typed: 0.001 in float32 is 0.00100000005."""
+    return np.ravel(numbers).astype(str).astype(float)

@@ -10,7 +10,7 @@ from torchlocal.tables.table.pace import Pace
 from torchlocal.tables.table.table import Table
 from torchlocal.tables.text.dialect import Hints
 from torchlocal.tables.text.rows import read_text
-from torchlocal.tables.units import canonical
+from torchlocal.tables.units import symbol
 
 OPENING = "LabVIEW Measurement"
 _TAG = re.compile(r"[A-Za-z*]")
@@ -61,7 +61,7 @@ def read_labview(source: str, text: str, hints: Hints) -> Table:
             step, start = first.number("Delta_X", column), first.number("X0", column)
             is_paced = not has_x and 1e-30 < step < 1e30 and abs(start) < 1e30
             pace = Pace(step, start, "s" * is_time, "Delta_X") if is_paced else None
-            unit = heading.unit or canonical(first.cell("Y_Unit_Label", column))
+            unit = heading.unit or symbol(first.cell("Y_Unit_Label", column))
             heading = replace(heading, unit=unit, pace=pace)
         headings.append(heading)
     notes = (f"Joined {counted(len(segments), 'segment')}.",) * (len(segments) > 1)

@@ -1,17 +1,21 @@
-"""The arrays of a MATLAB file of version 5 to 7. Version 7.3 is HDF5."""
+"""The arrays of a MATLAB file of version 4 to 7. Version 7.3 is HDF5."""
 
 import struct
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import IO, Any
 
 import numpy as np
 
 from torchlocal.tables import limits
 from torchlocal.tables.errors import InputError
-from torchlocal.tables.formats.catalogue import Catalogue, Entry, Key
+from torchlocal.tables.formats.catalogue import Entry, Key, tabulate
+from torchlocal.tables.table.table import Table
+from torchlocal.tables.text.dialect import Hints
 
+# Version 4 has no mark. It starts with five integers in either byte order (type, rows, columns,
+# whether it is complex, the length of the name), and then the name.
+VERSION_4 = rb"[\0-\x34]\0{3}.{8}[\0\1]\0{3}.\0{3}[A-Za-z]|\0\0[\3\4].{9}\0{3}[\0\1]\0{3}.[A-Za-z]"
 _HEADER = 128  # bytes
 _MATRIX, _COMPRESSED = 14, 15  # types of elements
 _PLAIN = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
@@ -19,18 +23,18 @@ _CHARACTERS, _SPARSE, _LAST_NUMERIC = 4, 5, 15  # classes of arrays
 _COMPLEX = 0x800
 
 
-@contextmanager
-def open_mat(source: str, file: IO[bytes]) -> Iterator[Catalogue]:
+def read_mat(source: str, file: IO[bytes], hints: Hints) -> Table:
     """The variables, and the arrays in their structs and cells."""
     from scipy.io import loadmat
 
-    _check(source, memoryview(file.read()))
+    if (data := file.read()).startswith(b"MATLAB"):
+        _check(source, memoryview(data))
     file.seek(0)
     catalogue = dict(_flattened((), loadmat(file, simplify_cells=True)))
     if not any(entry.size > 1 for entry in catalogue.values()):
         problem = "it holds no array of numbers; save a table or an object as plain arrays."
         raise InputError(source, problem)
-    yield catalogue
+    return tabulate(source, catalogue, hints.array)
 
 
 def _flattened(key: Key, value: Any) -> Iterator[tuple[Key, Entry]]:
@@ -52,7 +56,7 @@ def _check(source: str, data: memoryview) -> None:
         if kind == _COMPRESSED:
             stream = zlib.decompressobj()
             _, size = struct.unpack(f"{order}II", stream.decompress(content, 8))
-        limits.check_size(source, total := total + size, limits.MOST_BYTES, "bytes unpacked")
+        limits.check_unpacked(source, total := total + size)
         if kind == _COMPRESSED:
             content = memoryview(stream.decompress(stream.unconsumed_tail, size or 1))
         _check_array(source, content, order)

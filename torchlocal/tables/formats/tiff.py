@@ -1,8 +1,8 @@
 """Stacks of images in TIFF files, with the calibration that ImageJ and OME give them."""
 
 import math
-import os
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,12 +13,16 @@ from numpy.typing import NDArray
 
 from torchlocal.tables import limits
 from torchlocal.tables.errors import InputError
-from torchlocal.tables.formats.files import File, damage_named, losses_refused, opened
+from torchlocal.tables.formats.catalogue import Entry, tabulate
+from torchlocal.tables.formats.files import File, losses_refused, opened
+from torchlocal.tables.table.table import Table
+from torchlocal.tables.text.dialect import Hints
 from torchlocal.tables.units import canonical, unit_factor
 
-MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+MAGIC = rb"II[*+]\0|MM\0[*+]"
 _SOFTWARE = "torchlocal"
 _CENTIMETRE = 3  # a resolution in inches is a printer's, and says nothing of the sample
+_WHITE_IS_ZERO, _ORIENTATION = 0, 274  # a photometric interpretation, and a tag
 _LOST = "missing|failed to r|invalid (page )?offset|corrupt|truncat"
 
 
@@ -37,30 +41,29 @@ class Stack:
 
 def is_tiff(path: File) -> bool:
     with opened(path) as file:
-        return file.read(4) in MAGIC
+        return bool(re.match(MAGIC, file.read(4)))
 
 
-def read_stack(path: File, channel: str | None = None) -> Stack:
-    """The images in the file at `path`. Of several channels, `channel` is the number from 1."""
-    source = os.fspath(path)
-    with opened(path) as file, damage_named(source):
-        if file.read(4) not in MAGIC:
-            raise InputError(source, "it is no TIFF file; save the images as a TIFF stack.")
-        file.seek(0)
-        return stack_in(source, file, channel)
+def read_tiff(source: str, file: IO[bytes], hints: Hints) -> Table:
+    """A stack as a field over time, or a single image as a table."""
+    stack = stack_in(source, file, hints.array)
+    frames = stack.frames[0] if len(stack.frames) == 1 else stack.frames
+    interval = {"frame interval": f"{stack.dt} {stack.time_unit}"}
+    return tabulate(source, {("",): Entry.of(frames, interval)}, None)
 
 
 def stack_in(source: str, file: IO[bytes], channel: str | None) -> Stack:
+    """The images in `file`. Of several channels, `channel` is the number from 1."""
     import tifffile
 
     # An OME file may name others that hold more frames; those are not opened.
     whole = losses_refused(source, "tifffile", pattern=_LOST)
     with whole, tifffile.TiffFile(file, _multifile=False) as tiff:
-        frames, axes = _pixels(source, tiff)
+        frames, axes = _pixels(source, file, tiff)
         return Stack(source, _grey(source, frames, axes, channel), **_calibration(source, tiff))
 
 
-def _pixels(source: str, tiff: Any) -> tuple[NDArray[Any], str]:
+def _pixels(source: str, file: IO[bytes], tiff: Any) -> tuple[NDArray[Any], str]:
     """All images, and a letter for each axis. Frames that were appended are a series each."""
     first = tiff.series[0]
     parts = [series for series in tiff.series if series.shape == first.shape]
@@ -70,12 +73,38 @@ def _pixels(source: str, tiff: Any) -> tuple[NDArray[Any], str]:
     if first.dtype.kind not in "fiub":
         raise InputError(source, f"it holds {first.dtype.name} values; save real numbers.")
     try:
-        return np.stack([series.asarray() for series in parts]), f"I{first.axes}"
+        frames = np.stack([series.asarray() for series in parts])
     except (ValueError, ImportError) as error:
         if "imagecodecs" not in str(error):
             raise
-        problem = "its compression needs a library; run 'pip install imagecodecs'."
+        pages = [page for series in parts for page in series.pages]
+        frames = np.stack(list(_through_pillow(source, file, pages))).reshape(-1, *first.shape)
+    # Only unsigned integers have a largest value for black.
+    if first.keyframe.photometric == _WHITE_IS_ZERO and frames.dtype.kind in "ub":
+        frames = frames ^ frames.dtype.type(2**first.keyframe.bitspersample - 1)
+    return frames, f"I{first.axes}"
+
+
+def _through_pillow(source: str, file: IO[bytes], pages: list[Any]) -> Iterator[NDArray[Any]]:
+    """The stored values of compressed `pages`, where Pillow is known to keep them."""
+    from PIL import Image, UnidentifiedImageError
+
+    problem = "its compression needs a library; run 'pip install imagecodecs'."
+    key = pages[0].keyframe
+    is_plain = key.bitspersample in (1, 8, 16, 32) and key.tags.valueof(_ORIENTATION, 1) == 1
+    # Pillow swaps the bytes of big-endian floats and signed integers twice.
+    is_plain &= key.parent.byteorder == "<" or key.dtype.itemsize == 1 or key.dtype == np.uint16
+    try:
+        movie = Image.open(file)
+    except UnidentifiedImageError:
         raise InputError(source, problem) from None
+    for page in pages:
+        movie.seek(page.index)
+        image = np.asarray(movie)
+        if not is_plain or image.shape != key.shape or image.itemsize < key.dtype.itemsize:
+            raise InputError(source, problem)
+        is_inverted = key.photometric == _WHITE_IS_ZERO and movie.mode in ("1", "L")
+        yield (~image if is_inverted else image).astype(key.dtype)
 
 
 def _grey(source: str, frames: NDArray[Any], axes: str, channel: str | None) -> NDArray[Any]:

@@ -1,20 +1,28 @@
-"""Read a sheet of an Excel workbook as the tab-separated text that Excel would export."""
+"""Read a sheet of an Excel workbook as tab-separated text, in which numbers keep their values."""
 
 import datetime
+import math
+import re
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
+from decimal import Decimal
 from itertools import islice
 from typing import IO, Any
 
 from torchlocal.tables import limits
 from torchlocal.tables.errors import InputError, listed, quoted
-from torchlocal.tables.table.cells import is_numeric
+from torchlocal.tables.table.cells import NO_VALUE, UNCOMPUTED, decimal_mark, is_numeric
 from torchlocal.tables.table.table import Table
 from torchlocal.tables.text.dialect import Hints
 from torchlocal.tables.text.rows import read_text
 
 AS_CSV = "save the sheet as CSV"
+_MERGED = re.compile(rb'mergeCell ref="(\w+):(\w+)"')
+# A formula, and then no value or an empty one that is not text.
+_UNCOMPUTED = re.compile(
+    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*>\s*<f[^>]*(?:/>|>[^<]*</f>)\s*(?:<v ?/>|<v></v>)?\s*</c>'
+)
 
 
 def read_workbook(source: str, file: IO[bytes], hints: Hints) -> Table:
@@ -24,7 +32,12 @@ def read_workbook(source: str, file: IO[bytes], hints: Hints) -> Table:
     with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
         sheet = _choose(source, book.worksheets, hints.array)
         notes = (f"Read the sheet {quoted(sheet.title)}.",) * (len(book.worksheets) > 1)
-        text = _export(source, sheet)
+        rows = _rows(source, sheet)
+    words = (cell for row in rows for cell in row if isinstance(cell, str) and "," in cell)
+    has_commas = hints.decimal == "," or "," in map(decimal_mark, words)
+    text = "\n".join("\t".join(_cell(value, has_commas) for value in row) for row in rows)
+    if UNCOMPUTED in text and not re.search(r"(?m)(^|\t)-?\d", text):
+        raise InputError(source, NO_VALUE)
     # CSV that was opened with the wrong separator sits whole in the first column.
     table = read_text(source, text, hints, "\t" if "\t" in text else None)
     return replace(table, line_noun="row", notes=notes + table.notes)
@@ -50,23 +63,44 @@ def _rows_with(test: Callable[[str], bool], sheet: Any) -> int:
     return sum(any(test(_cell(value)) for value in row[:100]) for row in rows)
 
 
-def _export(source: str, sheet: Any) -> str:
-    lines, cells, characters = [], 0, 0
+def _rows(source: str, sheet: Any) -> list[list[object]]:
+    """The cells as Excel shows them, in rows of one length."""
+    from openpyxl.utils import coordinate_to_tuple
+
+    rows, cells, characters = [], 0, 0
     for row in sheet.iter_rows(values_only=True):
         cells += len(row) or 1
+        characters += sum(len(cell) for cell in row if isinstance(cell, str))
         limits.check_size(source, cells, limits.MOST_WORKBOOK_CELLS, "cells or more", AS_CSV)
-        lines.append("\t".join(map(_cell, row)))
-        characters += len(lines[-1])
         limits.check_size(source, characters, limits.MOST_WORKBOOK_BYTES, "characters or more")
-    # A sheet stores no empty cells at the end of a row.
-    tabs = max((line.count("\t") for line in lines[:2000]), default=0)
-    limits.check_size(source, tabs * len(lines), limits.MOST_NUMBERS, "cells")
-    return "\n".join(line + "\t" * (tabs - line.count("\t")) for line in lines)
+        rows.append(list(row))
+    width = max(map(len, rows[:2000]), default=0)
+    limits.check_size(source, width * len(rows), limits.MOST_NUMBERS, "cells")
+    rows = [row + [None] * (width - len(row)) for row in rows]
+    with sheet._get_source() as part:  # in its fast mode, openpyxl tells of neither
+        xml = part.read()
+    for place in _UNCOMPUTED.findall(xml):
+        number, column = coordinate_to_tuple(place.decode())
+        rows[number - 1][column - 1] = UNCOMPUTED
+    for corners in _MERGED.findall(xml):
+        (top, left), (bottom, right) = (coordinate_to_tuple(c.decode()) for c in corners)
+        merged = [
+            (r, c) for r in rows[top - 1 : bottom] for c in range(left - 1, min(right, width))
+        ]
+        # A merged title stays one cell.
+        if merged and is_numeric(_cell(value := rows[top - 1][left - 1])):
+            for row, column in merged:
+                row[column] = value
+    return rows
 
 
-def _cell(value: object) -> str:
+def _cell(value: object, has_commas: bool = False) -> str:
+    """Where text `has_commas`, 1.125 is written as 1125e-3, which no decimal mark can change."""
     if isinstance(value, datetime.timedelta):
-        return f"{value.total_seconds()} s"
+        return f"{_cell(value.total_seconds(), has_commas)} s"
+    if isinstance(value, float) and has_commas and math.isfinite(value):
+        power = int(Decimal(repr(value)).as_tuple().exponent)
+        return f"{Decimal(repr(value)).scaleb(-power):f}e{power}"
     if isinstance(value, str):
         return " ".join(value.replace('"', "").split())
     return "" if value is None else str(value)

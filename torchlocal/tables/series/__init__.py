@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import NDArray
+
 from torchlocal.tables.errors import InputError
 from torchlocal.tables.table.table import Floats
 
@@ -24,6 +27,7 @@ class Series:
         warnings: Those of the notes that doubt whether the file was read as it was meant.
         line_at: Names the line of the file that is nearest to one of its times.
         began: After `resample`, the time on the file's own clock at which the run starts.
+        over_range: Like `values`, True where one stands in for a reading beyond the range.
     """
 
     source: str
@@ -38,6 +42,7 @@ class Series:
     warnings: tuple[str, ...] = ()
     line_at: Callable[[float], str] | None = None
     began: float | None = None
+    over_range: NDArray[np.bool_] | None = None
 
     def step(self) -> float:
         """`dt`, for a caller that cannot do without it."""

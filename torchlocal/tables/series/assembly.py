@@ -6,8 +6,9 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
-from torchlocal.tables.errors import InputError, listed, quoted
+from torchlocal.tables.errors import InputError, counted, listed, quoted
 from torchlocal.tables.series import Series
 from torchlocal.tables.series.clock import Timeline
 from torchlocal.tables.table import roles
@@ -16,6 +17,7 @@ from torchlocal.tables.table.pace import Pace
 from torchlocal.tables.table.table import LARGEST, Floats, Indices, Table
 from torchlocal.tables.units import FRAME, unit_factor
 
+_OVER_RANGE = "the value is infinite or marked as over range; correct it, or write NaN."
 _SOLVER_STEPS = {"dt", "deltat", "timestep"}  # a simulation may print whole times beneath these
 
 
@@ -25,13 +27,19 @@ def assemble(
     chosen: dict[str, list[int]],
     dt: float | None,
     is_path: bool = False,
+    recording: bool = False,
 ) -> Series:
-    """The `chosen` columns, in order of the `clock`."""
+    """The `chosen` columns, in order of the `clock`. Only a `recording` may go over range."""
     columns = [column for group in chosen.values() for column in group]
     if not is_path:
         table = _without_false_units(table, columns)
     values, unit = _values(table, columns)
-    rows = np.arange(len(values))
+    rows, warnings = np.arange(len(values)), []
+    if (is_over := np.abs(values) > LARGEST).any():
+        values, warning = _without_over_range(table, columns, values, is_over, recording)
+        warnings.append(warning)
+        # A path can have gaps. Other series carry the marks along, as further columns.
+        values = np.where(is_over, np.nan, values) if is_path else np.hstack([values, is_over])
     pace = _stated_pace(table, clock, columns, is_path) if dt is None else None
     time_unit, is_timed = "", clock is not None or dt is not None or pace is not None
     if pace:
@@ -56,16 +64,34 @@ def assemble(
     taken = ({} if clock is None else {"time": [clock]}) | chosen
     return Series(
         table.source,
-        line.values,
+        np.ascontiguousarray(line.values[:, : len(columns)]),
         line.times if is_timed else None,
         line.dt if is_timed else None,
-        tuple(map(table.name, columns)),
+        table.names(columns),
         unit,
         "time" if pace else "" if clock is None else table.name(clock),
         time_unit,
-        (_describe(table, taken), *table.notes, *line.notes),
-        line_at=line_at,
+        (_describe(table, taken), *table.notes, *line.notes, *warnings),
+        tuple(warnings),
+        line_at,
+        over_range=line.values[:, len(columns) :] > 0 if warnings and not is_path else None,
     )
+
+
+def _without_over_range(
+    table: Table, columns: list[int], values: Floats, is_over: NDArray[np.bool_], recording: bool
+) -> tuple[Floats, str]:
+    """`values` with straight lines in place of the marks, and a warning."""
+    row, first = np.argwhere(is_over)[0]
+    if not recording:
+        raise table.error(_OVER_RANGE, row, columns[first])
+    for index in np.flatnonzero(is_over.any(axis=0)):
+        marked, known = is_over[:, index], np.flatnonzero(np.abs(values[:, index]) <= LARGEST)
+        if not len(known):
+            raise table.error("it is all over range; record it in a wider one.", 0, columns[index])
+        values[marked, index] = np.interp(np.flatnonzero(marked), known, values[known, index])
+    count = counted(int(is_over.sum()), "value")
+    return values, f"Left out {count} over range, as gaps (first at {table.line(row)})."
 
 
 def _line_at(times: Floats, lines: Indices, noun: str, time: float) -> str:
@@ -93,12 +119,17 @@ def _stated_pace(table: Table, clock: int | None, columns: list[int], is_path: b
         return None
     if clock is not None and table.pace and roles.key(table.pace.origin) in _SOLVER_STEPS:
         return None
-    paces = {table.heading(column).pace for column in columns[: len(table.headings)]} - {None}
-    if len({pace and pace[:3] for pace in paces}) > 1:
-        problem = "its channels were sampled at different times; save them on one clock."
-        raise InputError(table.source, problem)
+    paces = [pace for c in columns[: len(table.headings)] if (pace := table.heading(c).pace)]
+    for pace in paces:
+        own, first = (np.multiply(p[:2], unit_factor(p.unit, "s") or 1) for p in (pace, paces[0]))
+        if not math.isclose(own[0], first[0]) or abs(own[1] - first[1]) > first[0] / 2:
+            problem = (
+                "its channels were sampled at different times (every {:g} from {:g}, and every "
+                "{:g} from {:g}); choose those of one clock, or save them on one."
+            )
+            raise InputError(table.source, problem.format(*first, *own))
     is_own = any(heading.pace for heading in table.headings) and len(table.headings) == table.width
-    return paces.pop() if paces else None if is_own else table.pace
+    return paces[0] if paces else None if is_own else table.pace
 
 
 def _closed_up(table: Table, columns: list[int]) -> Iterator[str]:
@@ -132,8 +163,9 @@ def _values(table: Table, columns: list[int]) -> tuple[Floats, str]:
     """The numbers in `columns`, in the unit of the first that states one."""
     values, common = table.values.take(columns, axis=1), ""
     # Only columns with a name, a word or a fault need a look each: a field has very many.
-    is_odd = np.isnan(values).all(axis=0) | (np.abs(values) > LARGEST).any(axis=0)
-    is_odd |= np.isin(columns, [*table.words, *range(len(table.headings))])
+    is_odd = np.isnan(values).all(axis=0) | np.isin(
+        columns, [*table.words, *range(len(table.headings))]
+    )
     for index in np.flatnonzero(is_odd):
         column = columns[index]
         numbers, unit = table.numbers(column)
@@ -143,7 +175,7 @@ def _values(table: Table, columns: list[int]) -> tuple[Floats, str]:
         if (factor := unit_factor(unit or common, common)) is None:
             problem = f"the column is in {unit}, and others in {common}; use one unit for all."
             raise table.error(problem, 0, column)
-        values[:, index] = numbers * factor
+        values[:, index] = np.where(np.abs(numbers) > LARGEST, np.inf, numbers) * factor
     return values, common
 
 
@@ -152,6 +184,8 @@ def _timeline(
 ) -> tuple[Timeline, str]:
     """The rows in order of the column `clock`, and the unit of their times."""
     times, unit = table.numbers(clock)
+    if (is_over := np.abs(times) > LARGEST).any():
+        raise table.error(_OVER_RANGE, int(is_over.argmax()), clock)
     name = roles.key(table.heading(clock).name)
     is_counted = is_counter(times) or (table.pace and counts_samples(table, clock))
     is_count = name in roles.FRAMES or (dt is not None and name not in roles.TIME and is_counted)

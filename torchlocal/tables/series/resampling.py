@@ -46,7 +46,7 @@ def resample(series: Series, times: ArrayLike, *, time_unit: str = "", unit: str
         series = replace(series, began=float(series.times[0] - known[0] / factor))
         values = _at(times - times[0], known, values, notes)
     series = replace(series, unit=unit or series.unit, time_unit=time_unit or series.time_unit)
-    return replace(series, values=values, times=times, dt=dt, notes=tuple(notes))
+    return replace(series, values=values, times=times, dt=dt, notes=tuple(notes), over_range=None)
 
 
 def stretch(series: Series, rows: int) -> Floats:

@@ -9,6 +9,10 @@ from dataclasses import dataclass
 from torchlocal.tables.units import canonical
 
 _GAPS = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--", "—", "–"}
+# What instruments write for a reading beyond their range, besides 'inf' and 9.9e37.
+_OVER = re.compile(r"[-+]?(∞|1[.,]#INF0*|over ?(range|load|flow)?|under ?range|ovld|O\.?L)", re.I)
+UNCOMPUTED = "#FORMULA!"  # stands for a workbook's formula that has no stored value
+NO_VALUE = "its formula has no stored value; open the workbook in Excel, and save it again."
 _EXPONENT = r"(?:[eEdD][-+]?\d+)?"
 _NUMBER = re.compile(rf"[-+]?(?:\d+(?:[.,' ]\d{{3}}(?!\d))*(?:[.,]\d+|\.)?|[.,]\d+){_EXPONENT}")
 _BROKEN = re.compile(r"(?=.*\d)[-+−.,\d ()eE]+|[-+]?inf(inity)?|#[A-Z/0]+[!?]", re.IGNORECASE)
@@ -61,7 +65,7 @@ def clock_time(cell: str) -> tuple[float, float, str]:
 
 def is_broken(cell: str) -> bool:
     """Whether `cell` was meant as a number, like '1.2.3', '(2.5)', 'inf' or '#DIV/0!'."""
-    return bool(_BROKEN.fullmatch(cell.strip()))
+    return bool(_BROKEN.fullmatch(cell.strip()) or _OVER.fullmatch(plain(cell)))
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,7 @@ class Notation:
     stated: bool = False
 
     def number(self, cell: str) -> float | None:
-        """The value of `cell`: NaN for a gap, None for anything but a number."""
+        """The value of `cell`: NaN for a gap, inf if over range, None for anything but a number."""
         if self.mark == ",":
             cell = cell.translate(_SWAP_MARKS)
         try:
@@ -82,7 +86,7 @@ class Notation:
 
     def _unusual(self, cell: str) -> float | None:
         if not _NUMBER.fullmatch(cell):
-            return None
+            return math.inf if _OVER.fullmatch(cell) else None
         if group := _GROUPED.fullmatch(cell):
             if group[1] == "," and not group[2] and cell.count(",") == 1 and not self.stated:
                 return None

@@ -1,7 +1,7 @@
 """Give columns their meaning: by the user's word, then by name, then by what they hold."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from torchlocal.tables.errors import InputError, quoted
 from torchlocal.tables.table import roles
 from torchlocal.tables.table.grid import find_grid
 from torchlocal.tables.table.table import LARGEST, Floats, Table
+from torchlocal.tables.table.tracks import verdict_columns
 from torchlocal.tables.units import FRAME, is_time, split_unit
 
 Column = str | int | None
@@ -19,8 +20,9 @@ class Columns:
 
     def __init__(self, table: Table) -> None:
         self.table = table
-        self.free = table.numeric_columns()
-        self.taken: set[int] = set()
+        self.verdicts = verdict_columns(table)
+        self.free = [column for column in table.numeric_columns() if column not in self.verdicts]
+        self.taken = set(table.aside)
         self.keys = [roles.key(heading.name) for heading in table.headings]
 
     def take(self, column: int) -> int:
@@ -44,10 +46,30 @@ class Columns:
         if len(found) != 1:
             cause = f"{'several columns are' if found else 'no column is'} called {quoted(text)}"
             raise self.ambiguous(cause, flag, found or everything)
+        if found[0] in self.verdicts:
+            raise self.ambiguous(f"{quoted(text)} only says how sure the tracker is", flag)
         if found[0] in self.taken:
             cause = f"column {self.table.label(found[0])} is asked for twice"
             raise self.ambiguous(cause, flag, everything)
         return self.take(found[0])
+
+    def channel(self, wanted: str, channels: list[int]) -> int:
+        """Take one of `channels`. An oscilloscope names them 1, 2, ..., so names come first."""
+        names, text = self.table.names(channels), wanted.strip().removeprefix("column ")
+        return self.given("--channels", channels[names.index(text)] + 1 if text in names else text)
+
+    def alike(self, names: Sequence[str], channels: list[int]) -> list[int]:
+        """Those of `channels` that have `names`, in that order; none unless each is found once."""
+        found = []
+        own = {
+            c: (name, f"{name}({self.table.heading(c).unit})")
+            for c, name in zip(channels, self.table.names(channels), strict=True)
+            if self.table.heading(c).name
+        }
+        for name in names:
+            same = [c for c in own if name in own[c]]
+            found += same or [c for c in own if own[c][0] == split_unit(name)[0]]
+        return found if len(found) == len(set(found)) == len(names) else []
 
     def _spelled(self, text: str) -> list[int]:
         """The columns headed `text`: exactly, or else but for case, punctuation and unit."""
@@ -172,9 +194,9 @@ class Columns:
         """The values of a column that may be the time. In a nameless one, text is a fault."""
         if column in self.table.elapsed:
             return self.table.elapsed[column]
-        if self.table.heading(column).name:
-            return np.clip(self.table.values[:, column], -LARGEST, LARGEST)
-        return self.table.numbers(column)[0]
+        is_named = self.table.heading(column).name
+        values = self.table.values[:, column] if is_named else self.table.numbers(column)[0]
+        return np.clip(values, -LARGEST, LARGEST)
 
 
 def _rises(values: Floats) -> bool:

@@ -17,8 +17,8 @@ _STEP = re.compile(
     rf"({_SAMPLE}|time|t)(interval|period)|time(step|increment)|frametime|dt|deltat|(wf|x)?increment"
 )
 _STARTS = {"increment": "start", "xincrement": "xorigin", "wfincrement": "wfstartoffset"}
-_HERTZ = re.compile(r"([kKMG]?)(?:[hH][zZ]|S(?:a|amples)?/s|samples/s|fps|1/s)")
-_PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
+_STARTS |= {"tinterval": "tstart"}  # PicoScope
+_PER_SECOND = re.compile(r"[hH][zZ]$|(S(a|amples)?|samples|^1)/s$|fps$")
 _QUANTITY = re.compile(r"([-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?) ?[(\[]?([^\s)\]]*)[)\]]?")
 
 
@@ -37,18 +37,24 @@ def pace_of(settings: Iterable[Setting]) -> Pace | None:
     numbers = {key: number for _, key, number, _ in stated}
     paces = []
     for name, key, number, unit in stated:
-        hertz = _HERTZ.fullmatch(unit)
+        hertz = _hertz(unit)
         if not 1e-30 < number < 1e30:
             continue
         if (_RATE.fullmatch(key) and (hertz or not unit)) or (key == "rate" and hertz):
-            paces.append(Pace(1 / (number * _PREFIXES[hertz[1] if hertz else ""]), 0.0, "s", name))
-        elif _STEP.fullmatch(key) and (is_time(unit) or not unit):
+            paces.append(
+                Pace(1 / (number * (hertz or 1)), numbers.get("startingtime", 0), "s", name)
+            )
+        elif (_STEP.fullmatch(key) or split_unit(name)[0] == "Ts") and (is_time(unit) or not unit):
             start = numbers.get(_STARTS.get(key, "-"))
             if key != "increment" or start is not None:  # alone, it could be of anything
                 unit = canonical(unit) or "s" * (key in _STARTS or key.startswith("sampl"))
                 paces.append(Pace(number, start or 0.0, unit, name))
     seconds = [pace.step * (unit_factor(pace.unit, "s") or 1.0) for pace in paces]
     return paces[0] if paces and max(seconds) < 1.01 * min(seconds) else None
+
+
+def _hertz(unit: str) -> float | None:
+    return unit_factor(_PER_SECOND.sub("Hz", unit), "Hz")
 
 
 def _quantity(name: str, value: str) -> tuple[str, float, str] | None:
@@ -67,7 +73,7 @@ def settings_in(lines: list[str], separator: str) -> Iterator[Setting]:
     rows = [_cells(line[:1000], separator) for line in lines]
     for cells in rows:
         for name, value, after in zip(cells, cells[1:], [*cells[2:], ""], strict=False):
-            yield name, f"{value} {after}" if _HERTZ.fullmatch(after) or is_time(after) else value
+            yield name, f"{value} {after}" if _hertz(after) or is_time(after) else value
         if len(cells) == 1 and (spaced := re.fullmatch(r"(\D+) (\d.*)", cells[0])):
             yield spaced[1], spaced[2]
     for names, values in pairwise(rows):

@@ -2,11 +2,12 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 from torchlocal.tables.units import split_unit
 
 TIME = {"time", "t", "times", "timestamp", "elapsed", "elapsedtime", "positiont", "zeit", "temps"}
-TIME |= {"xvalue"}  # LabVIEW
+TIME |= {"xvalue", "timestamps"}  # LabVIEW, NWB
 FRAMES = {"frame", "frames", "framenumber", "frameno", "frameindex", "slice", "step", "timestep"}
 FRAMES |= {"frameidx", "coords"}  # SLEAP; the corner of DeepLabCut's header
 INDEX = {"", "index", "unnamed0", "row", "sample"}
@@ -36,6 +37,6 @@ def key(name: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
-def count_known(cells: list[str], names: set[str] = KNOWN) -> int:
+def count_known(cells: Sequence[str], names: set[str] = KNOWN) -> int:
     """How many of the first `cells` of a header row hold one of `names`, with or without a unit."""
     return sum(key(split_unit(cell)[0]) in names for cell in cells[:100])

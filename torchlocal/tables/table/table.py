@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -11,6 +12,8 @@ from numpy.typing import NDArray
 from torchlocal.tables.errors import InputError, listed, quoted
 from torchlocal.tables.table.cells import (
     CLOCK_TIME,
+    NO_VALUE,
+    UNCOMPUTED,
     Notation,
     clock_time,
     is_numeric,
@@ -67,6 +70,7 @@ class Table:
     notes: tuple[str, ...] = ()
     pace: Pace | None = None
     elapsed: dict[int, Floats] = field(default_factory=dict)  # where `values` lose digits
+    aside: frozenset[int] = frozenset()  # columns that `without` has emptied
 
     @property
     def width(self) -> int:
@@ -77,6 +81,17 @@ class Table:
 
     def name(self, column: int) -> str:
         return self.heading(column).name or f"column {column + 1}"
+
+    def names(self, columns: list[int]) -> tuple[str, ...]:
+        """Names that tell `columns` apart, if need be by their other header rows or numbers."""
+        names = list(map(self.name, columns))
+        if len(set(names)) < len(names):
+            rows = zip(*(self.heading(column).spellings for column in columns), strict=False)
+            cells = zip(*(row for row in rows if len(set(row)) > 1), strict=True)
+            names = ["/".join(filter(None, own)) for own in cells] or names
+        counts = Counter(names)
+        pairs = zip(names, columns, strict=True)
+        return tuple(name if counts[name] == 1 else f"{name}/{c + 1}" for name, c in pairs)
 
     def label(self, column: int) -> str:
         """The number and the name of a column: 2 'Position'."""
@@ -101,6 +116,9 @@ class Table:
     def error(self, problem: str, row: int, column: int) -> InputError:
         return InputError(self.source, problem, f"{self.line(row)}, column {self.label(column)}")
 
+    def noting(self, *notes: str) -> Self:
+        return replace(self, notes=(*self.notes, *notes))
+
     def take(self, rows: NDArray[np.bool_]) -> Self:
         words = {column: cells[rows] for column, cells in self.words.items()}
         elapsed = {column: stamps[rows] for column, stamps in self.elapsed.items()}
@@ -113,7 +131,8 @@ class Table:
         values[:, columns] = np.nan
         headings = tuple(_NAMELESS if c in columns else h for c, h in enumerate(self.headings))
         words = {column: cells for column, cells in self.words.items() if column not in columns}
-        return replace(self, values=values, headings=headings, words=words)
+        aside = self.aside | {*columns}
+        return replace(self, values=values, headings=headings, words=words, aside=aside)
 
     def word_rows(self, column: int) -> Indices:
         """The rows in which `column` holds something else than a bare number or a gap."""
@@ -127,7 +146,7 @@ class Table:
         return list(map(int, np.flatnonzero(numeric).tolist()))
 
     def numbers(self, column: int) -> tuple[Floats, str]:
-        """The values of a column, NaN in its gaps, and their unit. Anything else is refused."""
+        """The values of a column, NaN in its gaps, and their unit. Text is refused."""
         values, unit = self.values[:, column], self.heading(column).unit
         rows = self.word_rows(column)
         if len(rows):
@@ -137,9 +156,6 @@ class Table:
                 values[rows], unit = self._seconds(rows, column), "s"
             else:
                 values[rows], unit = self._quantities(rows, column, unit, bare)
-        if (infinite := np.abs(values) > LARGEST).any():
-            problem = "the value is infinite or an overflow mark; correct it, or write NaN."
-            raise self.error(problem, int(infinite.argmax()), column)
         return values, unit
 
     def _quantities(self, rows: Indices, column: int, unit: str, bare: bool) -> tuple[Floats, str]:
@@ -157,6 +173,8 @@ class Table:
         return values, unit
 
     def _not_a_number(self, cell: str) -> str:
+        if cell == UNCOMPUTED:
+            return NO_VALUE
         if split_quantity(cell):
             return (
                 f"{quoted(cell)} does not fit the decimal mark '{self.notation.mark}'; "
@@ -180,10 +198,17 @@ class Table:
             if len(forms) != 1:
                 problem = f"{quoted(cell)} is not a time in the form of its column; write h:mm:ss."
                 raise self.error(problem, rows[index], column)
+        # A clock without a date starts again at midnight, and one without hours every hour.
+        turn = 3600 if np.strings.count(self.words[column][rows], ":").max() == 1 else 86400
+        if whole.max() < turn and (np.diff(whole + fraction) < 0).any():
+            passed = np.unwrap(whole, period=turn)
+            if np.ptp(passed) < np.ptp(whole) or (np.diff(passed) >= 0).all():
+                whole = passed
         seconds: Floats = whole - whole.min() + fraction
         return np.round(seconds - seconds.min(), 9, out=seconds)
 
 
 def _has_number(cell: str) -> bool:
-    """Also '0.5,abc', '(5)' and '5%' count, so that their column is refused and not overlooked."""
-    return is_numeric(cell) or bool(re.match(r"[-+]?\d+[.,]\d|\(?[-+]?[\d.,]+ ?[)%-]$", cell))
+    """Also '0.5,abc', '(5)', '5%' and '#REF!' count: their column is refused, not overlooked."""
+    like_one = r"[-+]?\d+[.,]\d|\(?[-+]?[\d.,]+ ?[)%-]$|#[A-Z/0]+[!?]$"
+    return is_numeric(cell) or bool(re.match(like_one, cell))

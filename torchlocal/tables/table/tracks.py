@@ -14,15 +14,15 @@ USUAL_CONFIDENCE = 0.6  # the cutoff that DeepLabCut itself uses
 _JUMP = 10  # usual steps
 
 
-def select_track(table: Table, track: str | int | None) -> tuple[Table, int | None, list[str]]:
-    """The rows of one track, the column that tells tracks apart, and a note."""
+def select_track(table: Table, track: str | int | None) -> Table:
+    """The rows or the columns of one track, without the column that tells tracks apart."""
     label = None if track is None else str(track).strip()
     column, label = _track_column(table, label)
     if column is None:
         if label is None:
-            return table, None, []
-        if len(groups := side_by_side(table)) > 1:
-            return _one_group(table, groups, label), None, [f"Took the columns of {quoted(label)}."]
+            return table
+        if groups := side_by_side(table):
+            return _one_group(table, groups, label)
         problem = (
             f"none of the columns {table.listing(list(range(table.width)))} is named like a "
             "track; leave out --track, or say which it is with --track COL=ID."
@@ -31,7 +31,8 @@ def select_track(table: Table, track: str | int | None) -> tuple[Table, int | No
     numbers, words = table.values[:, column], _words(table, column)
     labels = _labels(table, column)
     if label == "all" and label not in labels:
-        return table, column, [f"Joined the {len(labels)} tracks of column {table.label(column)}."]
+        note = f"Joined the {len(labels)} tracks of column {table.label(column)}."
+        return table.without([column]).noting(note)
     if label is None and len(labels) > 1:
         problem = (
             f"it holds {len(labels)} tracks; choose from {listed(labels)} with --track ID, "
@@ -45,7 +46,7 @@ def select_track(table: Table, track: str | int | None) -> tuple[Table, int | No
         problem = f"it has no track {quoted(label)}; choose from {listed(labels)} with --track ID."
         raise InputError(table.source, problem, f"column {table.label(column)}")
     note = f"Took track {label} of column {table.label(column)}: {rows.sum()} of {len(rows)} rows."
-    return table.take(rows), column, [note]
+    return table.take(rows).without([column]).noting(note)
 
 
 def _words(table: Table, column: int) -> Words:
@@ -103,10 +104,29 @@ def side_by_side(table: Table) -> dict[str, list[int]]:
 
 
 def _one_group(table: Table, groups: dict[str, list[int]], label: str) -> Table:
-    if label not in groups:
+    """The tracks that have `label`, or each part of one like 'mouse1/nose', in a header row."""
+    others = [
+        own
+        for name, own in groups.items()
+        if label not in (name, "all")
+        and not {*label.split("/")} <= {*table.heading(own[0]).spellings}
+    ]
+    if len(others) == len(groups):
         problem = f"it has no track {quoted(label)}; choose from {listed([*groups])} with --track."
         raise InputError(table.source, problem)
-    return table.without([c for name, group in groups.items() if name != label for c in group])
+    table = table.without([column for own in others for column in own])
+    return table.noting(f"Took the columns of {quoted(label)}.")
+
+
+def check_one_track(table: Table, row: str | None = None) -> None:
+    """Refuse several tracks side by side; given a header `row`, only those that differ in it."""
+    tracks, titles = side_by_side(table), table.heading(0).spellings
+    names = [*tracks] if row is None else []
+    if row in titles:
+        names = [*{table.heading(c[0]).spellings[titles.index(row)]: 0 for c in tracks.values()}]
+    if len(names) > 1:
+        problem = f"it holds {len(names)} tracks; choose from {listed(names)} with --track ID."
+        raise InputError(table.source, problem)
 
 
 def signs_of_tracks(table: Table, unused: list[int], taken: list[int]) -> Iterator[str]:
@@ -129,9 +149,9 @@ def without_doubts(table: Table, columns: list[int], least: float | None) -> Tab
     """`table` with gaps in `columns` where the tracker's verdict on a point is below `least`."""
     least = USUAL_CONFIDENCE if least is None else least
     verdicts = {c: v for c in range(len(table.headings)) if (v := _verdict(table, c)) is not None}
-    own = [c for c in verdicts if c not in columns and _judges(table, c, columns[0], verdicts)]
-    for column in own:
-        doubted = (verdicts[column] < least) & ~np.isnan(table.values[:, columns]).all(axis=1)
+    for column in [c for c in verdicts if c not in columns]:
+        own = [c for c in columns if _judges(table, column, c, verdicts)]
+        doubted = (verdicts[column] < least) & ~np.isnan(table.values[:, own]).all(axis=1)
         if not doubted.any():
             continue
         remedy = "a lower --confidence keeps more"
@@ -139,14 +159,22 @@ def without_doubts(table: Table, columns: list[int], least: float | None) -> Tab
             problem = f"it marks all but {(~doubted).sum()} of the points as unreliable; {remedy}."
             raise InputError(table.source, problem, f"column {table.label(column)}")
         values = table.values.copy()
-        values[np.flatnonzero(doubted)[:, None], columns] = np.nan
+        values[np.flatnonzero(doubted)[:, None], own] = np.nan
         note = (
             f"Took {counted(int(doubted.sum()), 'point')} as a gap, since column "
             f"{table.label(column)} says unreliable (first at {table.line(doubted.argmax())}); "
             f"{remedy}."
         )
-        table = replace(table, values=values, notes=(*table.notes, note))
+        table = replace(table, values=values).noting(note)
     return table
+
+
+def verdict_columns(table: Table) -> set[int]:
+    """The columns in which a tracker judges its points. With no x, 'score' may be a channel."""
+    words = [_parts(heading)[1] for heading in table.headings]
+    is_tracked = "x" in words or bool(roles.count_known([h.name for h in table.headings], roles.X))
+    likely = (c for c, word in enumerate(words) if is_tracked or word == "likelihood")
+    return {column for column in likely if _verdict(table, column) is not None}
 
 
 def _parts(heading: Heading) -> tuple[str, str]:

@@ -20,16 +20,13 @@ def decode(source: str, data: bytes) -> str:
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
-        if encoding:
+        if encoding and data.startswith(tuple(_MARKS)):
             problem = f"it is not valid {encoding.upper()} text; save it again as CSV in UTF-8."
             raise InputError(source, problem) from None
         # Digits are the same in every code page, so a wrong guess can only garble a name.
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     if control := _CONTROL.search(text, 0, 4096):
-        problem = (
-            f"it holds the control character {control[0]!r}, so it is damaged or not text; "
-            f"{SUPPORTED}."
-        )
+        problem = f"it has an unknown format: {control[0]!r} is not text; {SUPPORTED}."
         line = text.count("\n", 0, control.start()) + 1
         raise InputError(source, problem, f"line {line}")
     # Python's csv module doubles the carriage return on Windows; DOS ends a file with Ctrl-Z.

@@ -1,7 +1,9 @@
 """The names and units in the lines above the numbers."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 from torchlocal.tables.errors import InputError
 from torchlocal.tables.table import roles
@@ -16,9 +18,10 @@ from torchlocal.tables.text.dialect import (
     filled,
     split_line,
 )
-from torchlocal.tables.units import canonical, split_unit
+from torchlocal.tables.units import canonical, is_time, split_unit, symbol
 
 _SPACED_NAME = re.compile(r'"[^"]*"|[^\s(\[]*\s?[(\[][^()\[\]]*[)\]]|\S+(?: / \S+)?')
+_LABEL = re.compile(r"time|t|units?:?|sequence|index|samples?", re.IGNORECASE)
 LABELLED = re.compile(r"[#%/ ]*(columns|column names|fields|units)\s*[:=](.*)", re.IGNORECASE)
 
 
@@ -67,6 +70,8 @@ def header_rows(
         may_be_numbers = not header and (
             is_gap(cells[0]) or is_numeric(cells[0]) or roles.count_known(cells[:1], roles.CLOCKS)
         )
+        if len(header) == 1 and _is_units(header[0].cells):  # Keysight numbers its channels
+            may_be_numbers = all(re.fullmatch(r"\D*\d?", cell) for cell in cells)
         is_names = may_be_numbers or not any(map(is_numeric, cells))
         if separator == SPACES and _is_title(cells):
             is_names = False
@@ -101,16 +106,30 @@ def check_commas(
 
 
 def _unit(cell: str) -> str | None:
-    """The unit in a cell that holds nothing else: 's', '[nm]' or '(counts)'."""
+    """The unit in a cell that holds nothing else: 's', 'Volt', '[nm]' or '(counts)'."""
     name, unit = split_unit(cell)
-    return unit if is_gap(name) else canonical(cell) or None
+    return unit if is_gap(name) else symbol(cell) or None
 
 
-def _is_units(cells: list[str]) -> bool:
-    """Whether a row holds units, allowing for some that we do not know."""
-    units = [_unit(cell) for cell in cells[:100]]
-    names = [cell for cell, unit in zip(cells, units, strict=False) if unit is None]
-    return any(units) and not roles.count_known(names) and 2 * len(names) <= len(units)
+def _is_units(cells: list[str], above: Sequence[str] = ()) -> bool:
+    """Whether a row holds units, allowing for some that we do not know and for any first cell."""
+    first, *rest = [cell for cell in cells[:100] if not is_numeric(cell)] or [""]
+    others = [cell for cell in rest if _unit(cell) is None]
+    units = [cell.strip() for cell in rest if _unit(cell)]
+    if roles.count_known(others):
+        return False
+    is_below_names = roles.count_known(above) > roles.count_known(cells)
+    if is_time(_unit(first) or "") and (is_below_names or len(set(others)) < len(others)):
+        return True
+    # A row like 't,A,C' names states.
+    is_sure = is_below_names or len(set(units)) < len(units) or any(len(u) > 1 for u in units)
+    is_sure |= not roles.count_known([first]) and any(map(canonical, [first, *units]))
+    known = len(rest) - len(others) + (_unit(first) is not None)
+    return (
+        (is_sure or bool(_unit(first) and len(first) > 1))
+        and any(map(_unit, cells))
+        and 2 * known > len(rest)
+    )
 
 
 def headings_of(header: list[Row], width: int) -> tuple[Heading, ...]:
@@ -118,17 +137,23 @@ def headings_of(header: list[Row], width: int) -> tuple[Heading, ...]:
     if not header:
         return ()
     rows = [[cell.strip() for cell in row.cells] + [""] * width for row in header]
-    unit_rows = [row for row in rows[1:] if _is_units(row[:width])]
+    unit_rows = [row for above, row in pairwise(rows) if _is_units(row[:width], above)]
     name_rows = [row for row in rows if row not in unit_rows] or rows
     names = max(reversed(name_rows), key=roles.count_known)
     headings = []
     for column in range(width):
         name, unit = split_unit(names[column])
-        for row in unit_rows:
-            below = _unit(row[column])
-            unit = below if below and canonical(below) and not canonical(unit) else unit  # X(CH1)
-            unit = unit or (row[column] if below is None else below)
-        spellings = tuple(row[column] for row in name_rows)
+        for cell in (row[column] for row in unit_rows):
+            below = _unit(cell)
+            if below is None and (
+                is_numeric(cell) or (not column and _LABEL.fullmatch(cell))
+            ):  # 'Time', 'Units' or a setting
+                name = cell if roles.count_known([cell], roles.CLOCKS) else name
+            elif not unit or (below and canonical(below) and not canonical(unit)):  # X(CH1)
+                unit = cell if below is None else below
+        spellings = tuple(
+            row[column] for row in rows if row in name_rows or is_numeric(row[column])
+        )
         if not unit and len(name) > 1:  # 'seconds', but not the state 'S'
             unit = canonical(name)
         headings.append(Heading(name, unit, spellings))

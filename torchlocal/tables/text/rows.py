@@ -35,7 +35,6 @@ from torchlocal.tables.text.layout import Layout, find_layout
 _HEAD_LINES = 2000
 _HEAD_CHARACTERS = 500_000
 _BLOCK_CHARACTERS = 2**16  # small, so that one odd cell slows down few rows
-_SIDE_ROWS = 40
 _REMARK = re.compile(r"\n([#%].*)")
 _NEW_TRACK = re.compile(r"[#% ]*(track|trajectory|particle)[ _]?(id|no)?[ .:=#]*\d+\s*$", re.I)
 _ROW = re.compile(r"\n *[-+.]?\d")
@@ -84,8 +83,7 @@ def read_text(
     if not len(values):
         raise InputError(source, "it holds no rows of numbers; give a table with one row a time.")
     pace = pace_of(settings_in(above, separator))
-    elapsed = _elapsed(table, text, separator)
-    return _without_side_notes(replace(table, pace=pace, elapsed=elapsed))
+    return replace(table, pace=pace, elapsed=_elapsed(table, text, separator))
 
 
 def _check_one_table(source: str, above: list[str], body: str) -> None:
@@ -123,23 +121,6 @@ def _exact(lines: list[str], column: int, separator: str, mark: str) -> NDArray[
     grouping = re.compile(rf"[^\deE{mark}+-]")
     cells = (grouping.sub("", split_line(line, separator)[column]) for line in lines)
     return np.array([Decimal(cell.replace(mark, ".")) for cell in cells])
-
-
-def _without_side_notes(table: Table) -> Table:
-    """Oscilloscopes list their settings beside the names, or in columns beside the first rows."""
-    if table.pace and [h.name for h in table.headings[-2:]] == ["Start", "Increment"]:
-        return table.without([table.width - 2, table.width - 1])
-    aside = []
-    for column in sorted(table.words) if not table.headings else ():
-        rows, block = table.word_rows(column), table.values[:, column : column + 3]
-        is_brief = 1 < len(rows) < len(block) and rows[0] == 0 and rows[-1] < _SIDE_ROWS
-        if is_brief and np.isnan(block[:, 0]).all():
-            ends = np.isnan(block[rows[-1] + 1 :]).all(axis=0) & (rows[-1] + 1 < len(block))
-            aside += [column + n for n in range(len(ends)) if ends[: n + 1].all()]
-    if len(aside) < 2:
-        return table
-    note = "Skipped the settings beside the table."
-    return replace(table.without(aside), notes=(*table.notes, note))
 
 
 def _head(text: str) -> list[str]:
