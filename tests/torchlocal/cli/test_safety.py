@@ -70,15 +70,16 @@ def test_a_late_start_leaves_a_gap(cli, seen, like_a_sound_one):
 
 
 def test_values_over_range_are_gaps(cli, seen, like_a_sound_one):
-    marked = np.where(seen > 2.9, 9.9e37, seen)
+    is_over = seen > np.quantile(seen, 0.93)
+    marked = np.where(is_over, 9.9e37, seen)
     lab.table("seen.csv", TIMES, marked)
     cli.refuses("learn bead seen.csv --tau 0.2 --out other", "over range")
     lab.table("most.csv", TIMES, np.where(seen > 1.5, np.inf, seen))
     cli.refuses("refine run most.csv", "% of a channel is over range")
     cli("refine run seen.csv")
-    assert f"{(seen > 2.9).sum()} values over range" in cli.err
+    assert f"{is_over.sum()} values over range" in cli.err
     measured = checkpoint.read("run/checkpoint.pt")["extras"]["run"]["measured"]
-    assert np.array_equal(measured.isnan(), seen > 2.9) and measured.isnan().any()
+    assert np.array_equal(measured.isnan(), is_over) and measured.isnan().any()
     like_a_sound_one(0.35)
 
 

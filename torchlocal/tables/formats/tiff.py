@@ -75,7 +75,7 @@ def _pixels(source: str, file: IO[bytes], tiff: Any) -> tuple[NDArray[Any], str]
     try:
         frames = np.stack([series.asarray() for series in parts])
     except (ValueError, ImportError) as error:
-        if "imagecodecs" not in str(error):
+        if isinstance(error, ValueError) and "imagecodecs" not in str(error):
             raise
         pages = [page for series in parts for page in series.pages]
         frames = np.stack(list(_through_pillow(source, file, pages))).reshape(-1, *first.shape)
