@@ -12,7 +12,6 @@ from torchlocal.core.text import amount, one_line
 from torchlocal.lab import options, recordings
 from torchlocal.lab.relaxation import Relaxation, relaxation
 from torchlocal.lab.tasks import BeadTask
-from torchlocal.lab.times import in_unit
 from torchlocal.plots import panels, style
 from torchlocal.rules.screening import glitches
 from torchlocal.rules.signals import Array, interpolated
@@ -20,7 +19,7 @@ from torchlocal.tables import InputError, Series, unit_factor
 
 FEWEST_ROWS = 100
 SHORT = 300  # relaxation times; a shorter trace gives τ to worse than about 10%
-VAGUE = 0.5  # a relative error beyond which τ is not given at all
+LARGEST_ERROR = 0.5  # of τ; beyond, it is not two standard errors from zero
 
 
 @dataclass(frozen=True)
@@ -65,11 +64,11 @@ def calibrate(trace: recordings.Source, out: StrPath | None = None, **flags: Any
     )
     step, (values, unit) = series.step(), _lengths(series, chosen)
     notes = [note for note in series.notes if note not in series.warnings]
-    values = _mended(values, series.source, notes)
+    values = _cleaned(values, series.source, notes)
     size = float(np.std(values))
     fit = relaxation((values - values.mean()) / size)
     warnings = [*series.warnings, *_doubts(fit, series)]
-    exposure = in_unit("exposure", chosen["exposure"], series.time_unit)
+    exposure = options.in_unit("exposure", chosen["exposure"], series.time_unit)
     if exposure is not None and exposure > 1.001 * step:
         raise ValueError(f"--exposure is {exposure:g}, more than the {step:g} between frames.")
     spread = size * np.sqrt(_variance(fit, None if exposure is None else exposure / step))
@@ -102,7 +101,7 @@ def _lengths(series: Series, chosen: dict[str, Any]) -> tuple[Array, str]:
     return series.values * (factor or 1.0), unit or (series.unit if factor is None else "")
 
 
-def _mended(values: Array, source: str, notes: list[str]) -> Array:
+def _cleaned(values: Array, source: str, notes: list[str]) -> Array:
     if len(values) < FEWEST_ROWS or np.ptp(values) == 0:
         problem = f"it has {len(values)} rows" if np.ptp(values) else "the bead does not move"
         raise InputError(source, f"{problem}; record its thermal motion for a thousand τ or so.")
@@ -118,7 +117,7 @@ def _mended(values: Array, source: str, notes: list[str]) -> Array:
 def _doubts(fit: Relaxation, series: Series) -> list[str]:
     step, rows = series.step(), len(series.values)
     slow = f"the sampling, every {amount(step, series.time_unit)}, is too slow"
-    vague = fit.tau_error > (VAGUE if fit.tau > 1 else VAGUE / 2.5) * fit.tau
+    vague = fit.tau_error > LARGEST_ERROR / (1 if fit.tau > 1 else 2.5) * fit.tau
     if fit.tau < 0.4 or (vague and fit.tau < 0.01 * rows):
         raise InputError(
             series.source,

@@ -128,7 +128,10 @@ class Folder:
         with ExitStack() as outermost, ExitStack() as staged:
             summary = json.dumps(summarize(run), indent=2, ensure_ascii=False)
             self._stage(staged, SUMMARY).write_bytes(f"{summary}\n".encode())
-            self._stage_pictures(staged, run, pictures)
+            if pictures.result is not None:
+                Image.fromarray(pictures.result).save(self._stage(staged, PICTURE))
+            if pictures.frames is not None and run.task.movie_file:
+                save_gif(pictures.frames, self._stage(staged, run.task.movie_file))
             self._stage_protocols(staged, run)
             outermost.enter_context(signals.postponed())
             if saved is not None:
@@ -138,12 +141,6 @@ class Folder:
     def _stage(self, staged: ExitStack, name: str) -> Path:
         check_replaceable(self.path / name)
         return staged.enter_context(atomic(self.path / name))
-
-    def _stage_pictures(self, staged: ExitStack, run: Record, pictures: Pictures) -> None:
-        if pictures.result is not None:
-            Image.fromarray(pictures.result).save(self._stage(staged, PICTURE))
-        if pictures.frames is not None and run.task.movie_file:
-            save_gif(pictures.frames, self._stage(staged, run.task.movie_file))
 
     def _stage_protocols(self, staged: ExitStack, run: Record) -> None:
         *earlier, latest = run.protocols

@@ -8,11 +8,10 @@ from typing import Any
 from torchlocal.core.files import check_name, check_replaceable
 from torchlocal.lab import devices, recordings, signals
 from torchlocal.lab.folder import Folder, set_aside
-from torchlocal.lab.options import COLUMNS, SETTINGS
+from torchlocal.lab.options import COLUMNS, SETTINGS, in_unit
 from torchlocal.lab.record import Record
 from torchlocal.lab.tasks import TASKS, Task
 from torchlocal.lab.tasks.base import attributed_to
-from torchlocal.lab.times import in_unit
 from torchlocal.rules.composed import ComposedRule
 from torchlocal.rules.screening.screen import LONGEST
 from torchlocal.training import checkpoint, train

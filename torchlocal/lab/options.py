@@ -1,6 +1,6 @@
 """The options of a run: keywords in Python, flags on the command line.
 
-Only the standard library is imported, so that `--help` is instant.
+Only the standard library is imported at first, so that `--help` is instant.
 """
 
 import math
@@ -31,24 +31,32 @@ def _whole(least: int) -> Kind:
     return Kind(f"a whole number of at least {least}", lambda n: least <= n < 2**63, int)
 
 
-SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600}
-_TIME = re.compile(rf"(.*?[\d.]) ?({'|'.join(SECONDS)})")
+_TIME = re.compile(r"(.*?[\d.]) ?([nuµμm]?s|min|h)")
 
 
-def seconds(time: float | str | None) -> float | None:
-    """A time that was given with a unit, in seconds; `None` for a bare number."""
-    match = _TIME.fullmatch(time) if isinstance(time, str) else None
-    return match and float(match[1]) * SECONDS[match[2]]
+def in_unit(name: str, time: float | str | None, unit: str) -> float | None:
+    """The value of the flag `name` in a file's time `unit`. With none, that is taken as seconds."""
+    if not isinstance(time, str):
+        return time
+    from torchlocal.tables import unit_factor
+
+    match = _TIME.fullmatch(time)
+    if not match or (factor := unit_factor(match[2], unit or "s")) is None:
+        raise ValueError(
+            f"--{name} is {time}, but the file counts time in {unit}; give --dt with a unit too, "
+            f"or --{name} without one."
+        )
+    return float(f"{float(match[1]) * factor:.15g}")
 
 
 def _timed(kind: Kind) -> Kind:
     """`kind`, or the same with a unit. That stays text until the unit of the file is known."""
 
     def convert(text: str) -> float | str:
-        return float(text) if seconds(text) is None else text
+        return text if _TIME.fullmatch(text) else float(text)
 
     def allowed(time: float | str) -> bool:
-        return kind.allowed(seconds(time) if isinstance(time, str) else time)
+        return kind.allowed(in_unit("time", time, "s"))
 
     return Kind(f"{kind.wanted}, or a time with its unit, such as 20ms", allowed, convert)
 

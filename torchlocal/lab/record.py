@@ -16,6 +16,7 @@ from torchlocal.training import checkpoint
 from torchlocal.training.checkpoint import CheckpointError
 
 SKETCHED, SKETCHED_ROWS = 200_000, 10_000  # values and rows that are kept of a trial, to draw it
+_PLAIN = ("model_errors", "protocols", "measured", "best", "sketches")  # saved as they are
 
 
 @dataclass
@@ -91,17 +92,9 @@ class Record:
 
     def extras(self) -> dict[str, Any]:
         """What a run adds to a checkpoint."""
-        state = {
-            "system": self.task.name,
-            "task": self.task.state(),
-            "model_errors": self.model_errors,
-            "protocols": self.protocols,
-            "measurements": [asdict(measurement) for measurement in self.measurements],
-            "measured": self.measured,
-            "best": self.best,
-            "sketches": self.sketches,
-        }
-        return {"run": state}
+        state = {name: getattr(self, name) for name in _PLAIN}
+        state["measurements"] = [asdict(measurement) for measurement in self.measurements]
+        return {"run": {"system": self.task.name, "task": self.task.state(), **state}}
 
     @classmethod
     def from_checkpoint(cls, saved: dict[str, Any], path: Path) -> Self:
@@ -118,8 +111,7 @@ class Record:
             for entry in state["measurements"]
         ]
         task = TASKS[state["system"]].from_state(state["task"])
-        plain = ("model_errors", "protocols", "measured", "best", "sketches")
-        return cls(task, history, measurements=measurements, **{n: state[n] for n in plain})
+        return cls(task, history, measurements=measurements, **{n: state[n] for n in _PLAIN})
 
     def restore(self, saved: dict[str, Any], device: torch.device) -> ComposedRule:
         """The rule as it was saved, with the latest protocol and no trial."""

@@ -15,11 +15,10 @@ from torch import Tensor
 
 from torchlocal.core import checks
 from torchlocal.lab.fingerprint import Fingerprint
-from torchlocal.lab.options import ALL_COLUMNS, COLUMNS, seconds
+from torchlocal.lab.options import ALL_COLUMNS, COLUMNS, in_unit
 from torchlocal.lab.record import Measurement
 from torchlocal.lab.tasks import Task
 from torchlocal.lab.tasks.traces import Traces
-from torchlocal.lab.times import in_unit, started
 from torchlocal.tables import InputError, Series, unit_factor
 from torchlocal.tables.table.grid import interpolate
 from torchlocal.tables.units import split_unit, symbol
@@ -27,6 +26,7 @@ from torchlocal.tables.units import split_unit, symbol
 Source = str | os.PathLike[str] | ArrayLike
 ARRAY = "the array"  # its name in messages
 MOST_GAPS = 0.3  # of a channel; beyond, too much of the next protocol would be a guess
+LEAST_COVERED = 0.75  # of the protocol, by a recording that starts late
 PLAUSIBLE_RATIO = 100.0  # of measured to wanted motion; the next SI prefix is 1000 away
 
 
@@ -115,8 +115,8 @@ def series(
     kind: type[Task], source: Source, columns: dict[str, Any], like: Task | None = None
 ) -> Series:
     """The content of a target, or of a measurement for the task `like`."""
-    if step := seconds(columns.get("dt")):
-        found = series(kind, source, columns | {"dt": step}, like)
+    if isinstance(step := columns.get("dt"), str):
+        found = series(kind, source, columns | {"dt": in_unit("dt", step, "s")}, like)
         return dataclasses.replace(found, time_unit=found.time_unit or "s")
     if isinstance(source, str | os.PathLike):
         return kind.read(os.fspath(source), columns, like)
@@ -152,7 +152,7 @@ def _recording(found: Series, task: Task, options: dict[str, Any]) -> tuple[Reco
     start = in_unit("start", options["start"], found.time_unit)
     own_times = (task.times - labels.start) / per_unit if start is not None else np.empty(0)
     if start is not None:
-        given = started(given, start + own_times[[0, -1]], labels.start / per_unit)
+        given = _started(given, start + own_times[[0, -1]], labels.start / per_unit)
     aligned = task.align(given)
     values = _as_values(aligned, task, options)
     if start is not None and found.times is not None:
@@ -173,6 +173,23 @@ def _recording(found: Series, task: Task, options: dict[str, Any]) -> tuple[Reco
         if isinstance(task, Traces):  # the other rules take no gaps, and keep the straight lines
             values[over.reshape(values.shape)] = np.nan
     return Recording(found, torch.from_numpy(values), began, step), aligned
+
+
+def _started(series: Series, span: np.ndarray, start: float) -> Series:
+    """`series` on a clock that shows `start` at the beginning of `span`, which it then covers."""
+    times, values = series.times, series.values
+    if times is None:
+        raise InputError(series.source, "--start needs times, and it has none; give --dt S too.")
+    if np.ptp(span.clip(times[0], times[-1])) < LEAST_COVERED * np.ptp(span):
+        raise InputError(
+            series.source,
+            f"from --start the protocol runs from {span[0]:g} to {span[1]:g}, and the recording "
+            f"from {times[0]:g} to {times[-1]:g}; give the start on the recording's own clock.",
+        )
+    missing = int(span[0] < times[0]), int(span[1] > times[-1])
+    times = np.concatenate([span[: missing[0]], times, span[2 - missing[1] :]])
+    values = np.pad(values, [missing, *[(0, 0)] * (values.ndim - 1)], "edge")
+    return dataclasses.replace(series, times=times - span[0] + start, values=values)
 
 
 def _as_values(series: Series, task: Task, options: dict[str, Any]) -> np.ndarray:

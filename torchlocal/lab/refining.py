@@ -11,17 +11,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlocal.lab import checking, devices, limits, recordings
+from torchlocal.core.text import amount
+from torchlocal.lab import checking, devices, recordings
 from torchlocal.lab.errors import explain
 from torchlocal.lab.fingerprint import Fingerprint
 from torchlocal.lab.folder import Folder, Pictures
+from torchlocal.lab.options import SETTINGS, in_unit
 from torchlocal.lab.record import Measurement, Record
 from torchlocal.lab.recordings import Repeats, Source
 from torchlocal.lab.summary import archived, what_next
 from torchlocal.lab.tasks.base import attributed_to
-from torchlocal.lab.times import in_unit
 from torchlocal.rules.adaptive import AdaptiveRule
 from torchlocal.rules.composed import ComposedRule
+from torchlocal.rules.limits import as_bounds
 from torchlocal.rules.response.verdicts import FINAL
 from torchlocal.rules.screening.screen import RecordingWarning
 from torchlocal.training import checkpoint
@@ -125,14 +127,39 @@ def _refine(
     if not run.measurements:
         rule.forget()  # the model's trials say nothing about the apparatus
     trial = checking.screened_mean(run, rule, repeats, options)
-    limits.impose(run, rule, options)
+    _impose_limits(run, rule, options)
     with attributed_to(repeats.paths[0]), run.task.muted():
         run.task.observe(rule, trial)
         limit = rule.step_limit()
         problems = _update(run, rule, trial, repeats.fingerprints)
-    repeats.notes += limits.notes(run, limit)
+    repeats.notes += _limit_notes(run, limit)
     saved = checkpoint.snapshot(rule.system, rule, run.history)
     return problems, folder.publish(run, rule, saved, options["draw"])
+
+
+def _impose_limits(run: Record, rule: ComposedRule, options: dict[str, Any]) -> None:
+    """Remember the limits among `options` in `run`, and give `rule` all that now hold."""
+    task = run.task
+    given = {name: options[name] for name in ("bounds", "max_step") if options[name] is not None}
+    if "bounds" in given and "bounds" not in SETTINGS[task.name]:
+        raise ValueError(f"--bounds does not apply to a {task.name} run; leave it out.")
+    if "bounds" in given and run.measurements and run.measurements[-1].verdict == "unheard":
+        rule.forget()  # so that it probes again, at the size that the bounds give
+    task.settings.update(given)
+    if "bounds" in given:
+        rule.settings["bounds"] = as_bounds(given["bounds"], rule.system.protocol)
+    rule.settings["max_step"] = task.settings.get("max_step")
+
+
+def _limit_notes(run: Record, limit: Tensor | None) -> list[str]:
+    """Says so if the last step was as long as it may be."""
+    change = (run.protocols[-1] - run.protocols[-2]).abs()
+    if limit is None or not (held := change >= 0.999 * limit.cpu()).any():
+        return []
+    size = amount(float(change[held].max()), run.task.protocol_unit)
+    if run.task.settings.get("max_step"):
+        return [f"The change was limited to {size} by --max-step."]
+    return [f"The change was limited to {size}, to be safe; --max-step sets another limit."]
 
 
 def _set_smoothing(rule: ComposedRule, run: Record, width: float | None) -> None:

@@ -16,8 +16,8 @@ import scipy
 from torchlocal.rules.signals import Array
 
 BANDS = 300
-LINE = 25.0  # a single frequency this far above the spectrum is a vibration or the mains
-CLEARLY = 4.0  # the gain in log-likelihood at which a random drift is believed
+LINE = 25.0  # times the spectrum, a vibration or the mains; χ² of one degree gives p = 6e-7
+DRIFT_GAIN = 4.0  # in log-likelihood, to accept a random drift; a ratio test gives p = 0.005
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ def _fit(power: Array, angles: Array, lowest: int) -> tuple[Relaxation, Array]:
     plain = best([[np.log(tau), 0, top] for tau in np.geomspace(0.5, len(power) / 50, 4)])
     walk = np.log(seen[:4].mean() * at[1] ** 2)
     drifting = best([[plain.x[0] - shorter, plain.x[1], top, walk] for shorter in (0, 1, 3)])
-    found = drifting if plain.cost - drifting.cost > CLEARLY else plain
+    found = drifting if plain.cost - drifting.cost > DRIFT_GAIN else plain
     tau, amplitude, highest = np.exp(found.x[:3])
     misfit = 2 * found.cost / max(len(seen) - len(found.x), 1)
     information = found.jac.T @ found.jac + 1e-9 * np.eye(len(found.x))

@@ -1,6 +1,6 @@
 """The content of `summary.json`."""
 
-import math
+import json
 from typing import Any
 
 from torchlocal.lab.record import Record
@@ -59,7 +59,9 @@ def summarize(run: Record) -> dict[str, Any]:
         "probe": bool(last and last.probe),
         "next": what_next(run),
     }
-    return {name: _strict(value) for name, value in summary.items()}
+    # JSON cannot hold infinity, such as a missing bound.
+    strict: dict[str, Any] = json.loads(json.dumps(summary), parse_constant=lambda _: None)
+    return strict
 
 
 def what_next(run: Record) -> str:
@@ -79,12 +81,3 @@ def what_next(run: Record) -> str:
     if last.verdict in FINAL:
         return f"More trials are not worth playing; use {archived(run, run.best_measured)}.{why}"
     return f"Play {file} next.{why}"
-
-
-def _strict(value: Any) -> Any:
-    """`value` with null for infinity, such as a missing bound, which JSON cannot hold."""
-    if isinstance(value, dict):
-        return {name: _strict(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -19,7 +19,6 @@ from torchlocal.tables.table.choices import (
     found_position,
     found_time,
     given_time,
-    is_none,
     matrix_time,
 )
 from torchlocal.tables.table.columns import Column, Columns
@@ -68,7 +67,7 @@ def read_trace(
     >>> trace.values.round(9), trace.dt, trace.unit
     (array([1.5, 2. , 3. , 4. ]), 0.1, 'nm')
     """
-    one_column = (time is None or is_none(time)) and str(position) != "2"
+    one_column = str(time).lower() == "none" and str(position) != "2"
     table = load(path, Hints(array, decimal, one_column, dt is not None))
     columns = _open(_upright(table), dt, track)
     clock = given_time(columns, time)

@@ -37,6 +37,7 @@ def rows(form):
         ("Time,a,b\n,kPa,kPa", ("a", "b"), "kPa"),
         ("Time,a,b\ns,V,A", ("a(V)", "b(A)"), ""),
         ("x-axis,1,2\nsecond,Volt,Volt", ("1", "2"), "V"),
+        ("Time,a,b\nEinheit,V,V", ("a", "b"), "V"),
         (",a,b\nSecond,counts,counts", ("a", "b"), "counts"),
         ("Clock,left,right\nt,A,C", ("A", "C"), ""),
         ("Clock,left,right\nt,force,force", ("left", "right"), ""),
@@ -49,6 +50,13 @@ def test_channels_keep_their_names_and_units(saved, header, names, unit):
     assert (matrix.names, matrix.unit, matrix.dt) == (names, unit, 0.25)
     assert np.array_equal(matrix.values, PAIRS)
     assert np.array_equal(read_matrix(path, channels=names[::-1]).values, -PAIRS)
+
+
+def test_whole_seconds_without_a_name_are_no_index(saved):
+    path = saved(",CH2\nSecond,Volt\n0,5\n2,7\n4,6\n")
+    for options in {}, {"time": "Second", "position": "Volt"}:
+        trace = read_trace(path, **options)
+        assert (trace.values.tolist(), trace.dt, trace.time_unit) == ([5, 7, 6], 2, "s")
 
 
 @pytest.mark.parametrize("mark", ["∞", "-∞", "9.9E+37", "-Infinity", "OVER", "+OL", "1.#INF"])

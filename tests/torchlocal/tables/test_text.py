@@ -207,7 +207,9 @@ def test_what_is_no_table_is_named(saved, refusal, content, cause):
 
 
 def test_a_wrong_path_is_named(tmp_path, refusal):
-    assert "No such file" in refusal(tmp_path / "absent.csv")
+    with pytest.raises(FileNotFoundError) as absent:  # each system has its own words
+        (tmp_path / "absent.csv").stat()
+    assert absent.value.strerror in refusal(tmp_path / "absent.csv")
     assert "folder" in refusal(tmp_path)
 
 

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self, cast
 
@@ -241,16 +241,18 @@ class Task:
         self.over_time(axes, self.target[:, column], **WANTED)
 
     def state(self) -> dict[str, Any]:
-        return {"values": self.values, "labels": asdict(self.labels), "settings": self.settings}
+        own = {field.name: getattr(self, field.name) for field in fields(self)}
+        return own | {"labels": asdict(self.labels)}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        return cls(state["values"], Labels(**state["labels"]), state["settings"])
+        return replace(cls(**state), labels=Labels(**state["labels"]))
 
     def same_as(self, other: "Task") -> bool:
         """Whether both would learn the same protocol."""
-        ours, theirs = ((t.name, t.settings, t.labels.start, t.labels.dt) for t in (self, other))
-        return ours == theirs and torch.equal(self.values, other.values)
+        ours, theirs = ((t.name, t.settings, t.labels.start) for t in (self, other))
+        is_in_step = math.isclose(self.labels.dt, other.labels.dt, rel_tol=1e-14)
+        return ours == theirs and is_in_step and torch.equal(self.values, other.values)
 
 
 @contextmanager

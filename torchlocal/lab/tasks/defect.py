@@ -99,13 +99,6 @@ class DefectTask(Task):
         field = layout.relaxed_pair(self.settings) if self.initial is None else self.initial
         return ActiveNematic(field, self.steps, SUBSTEPS)
 
-    def state(self) -> dict[str, Any]:
-        return super().state() | {"initial": self.initial}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Self:
-        return replace(super().from_state(state), initial=state.get("initial"))
-
     def write_for_projector(self, path: Path, protocol: Tensor) -> None:
         projector.write(path, protocol.numpy(), self.labels, self.settings)
 

@@ -94,7 +94,8 @@ def _read(source: str, dataset: Any, field: str | None, attributes: dict[str, An
         array = np.where(array == attributes["_FillValue"], np.nan, array)
     # The packing of netCDF, and that of NWB.
     for factor, offset in (("scale_factor", "add_offset"), ("conversion", "offset")):
-        if dataset.attrs.keys() & {factor, offset} - {"offset"} and not field:
+        stated = (dataset.attrs.get(name) for name in {factor, offset} - {"offset"})
+        if not field and any(np.asarray(number).dtype.kind in "fiu" for number in stated):
             array = array * _decimal(dataset.attrs.get(factor, 1))
             if each := _beside(dataset, "channel_conversion"):
                 array = array * _decimal(each[()]).reshape(-1, *[1] * (array.ndim - 2))

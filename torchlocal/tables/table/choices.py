@@ -5,26 +5,20 @@ import numpy as np
 from torchlocal.tables.errors import InputError
 from torchlocal.tables.table import roles
 from torchlocal.tables.table.columns import Column, Columns, even_step, is_counter
-from torchlocal.tables.table.table import LARGEST, Table
+from torchlocal.tables.table.table import LARGEST
 
 _FEW = 10  # so many rows can count up by chance
 
 
-def is_none(time: Column) -> bool:
-    """Whether the user said that no column is the time."""
-    return str(time).lower() == "none" and time is not None
-
-
 def given_time(columns: Columns, time: Column) -> int | None:
-    """The column of times that the user chose, if any."""
-    return None if time is None or is_none(time) else columns.given("--time", time)
+    """The column of times that the user chose, unless that is 'none'."""
+    return None if time is None or str(time).lower() == "none" else columns.given("--time", time)
 
 
 def found_time(columns: Columns, needed: int, dt: float | None) -> int | None:
     """The column of times, by name or by its values, leaving `needed` columns."""
     columns.drop_index()
-    clock = columns.named_time()
-    clock = columns.counter(needed) if clock is None else clock
+    clock = columns.named_time(needed)
     return columns.guessed_time(needed, dt) if clock is None else clock
 
 
@@ -36,17 +30,14 @@ def found_position(columns: Columns) -> int:
         # Beside an x, 'bead' may be a label and 'target' what the bead was meant to do.
         found = columns.by_name("--position", roles.POSITION | roles.X)
         # An oscilloscope counts its samples under X.
-        if found is not None and not (len(left) > 1 and _counts_rows(columns.table, found)):
+        has_rival = len(left) > 1 and len(values := columns.table.values) > _FEW
+        if found is not None and not (has_rival and is_counter(values[:, found])):
             return found
     if len(left) == 1:
         return left[0]
     if not left:
         raise InputError(columns.table.source, "no column of positions is left; add one.")
     raise columns.ambiguous("several columns could be the position", "--position", left)
-
-
-def _counts_rows(table: Table, column: int) -> bool:
-    return len(table.values) > _FEW and is_counter(table.values[:, column])
 
 
 def found_plane(columns: Columns, given: dict[str, int]) -> tuple[int, int]:
@@ -68,8 +59,7 @@ def matrix_time(columns: Columns, width: int | None) -> int | None:
     """The column of times among those of a matrix, of which a state may be called T."""
     if any(_completes_sum(columns, column) for column in columns.named({"t"})):
         return None
-    clock = columns.named_time()
-    clock = columns.counter(1) if clock is None else clock
+    clock = columns.named_time(1)
     if clock is None and columns.table.heading(columns.table.width - 1).pace:
         return None  # channels of an instrument
     return (

@@ -10,7 +10,7 @@ from torchlocal.tables.table import roles
 from torchlocal.tables.table.grid import find_grid
 from torchlocal.tables.table.table import LARGEST, Floats, Table
 from torchlocal.tables.table.tracks import verdict_columns
-from torchlocal.tables.units import FRAME, is_time, split_unit
+from torchlocal.tables.units import FRAME, is_time, split_unit, symbol
 
 Column = str | int | None
 
@@ -72,7 +72,7 @@ class Columns:
         return found if len(found) == len(set(found)) == len(names) else []
 
     def _spelled(self, text: str) -> list[int]:
-        """The columns headed `text`: exactly, or else but for case, punctuation and unit."""
+        """The columns headed `text`: exactly, but for case, punctuation and unit, or as a unit."""
         for simple in (str, str.casefold, roles.key, lambda s: roles.key(split_unit(s)[0])):
             found = [
                 column
@@ -83,7 +83,7 @@ class Columns:
                 # 'x (nm)' is not a way to spell 'x (µm)'.
                 unit = split_unit(text)[1]
                 return [c for c in found if not unit or self.table.heading(c).unit in (unit, "")]
-        return []
+        return [c for c, own in enumerate(self.table.headings) if own.unit == symbol(text) != ""]
 
     def by_name(self, flag: str, names: set[str]) -> int | None:
         """Take the one column that has one of `names`, even if it holds no numbers."""
@@ -130,13 +130,13 @@ class Columns:
         for column in self.named(roles.INDEX, self.free[:2]):
             values = self.table.values[:, column]
             is_nameless = not self.keys[column]
-            if is_nameless and (column or not any(self.keys)):
+            if is_nameless and (column or not any(self.keys) or self.table.heading(column).unit):
                 continue
             if len(self.free) > 1 and (values == np.rint(values)).all():
                 self.take(column)
 
-    def named_time(self) -> int | None:
-        """Take the column that a name or a unit marks as time, or else as a count of frames."""
+    def named_time(self, needed: int) -> int | None:
+        """Take the column that a name or a unit marks as time, or else one that counts."""
         units = {c: self.table.heading(c).unit for c in self.free if c < len(self.keys)}
         # T (K) is a temperature.
         timely = [c for c, unit in units.items() if unit in ("", FRAME) or is_time(unit)]
@@ -146,10 +146,9 @@ class Columns:
         found = exact or rising or self.named(roles.FRAMES)
         if found:
             return self._one(found, "several columns could be the time", "--time")
-        return self.by_name("--time", roles.TIME - {"t"})
-
-    def counter(self, needed: int) -> int | None:
-        """Take a first column that counts the samples, if the file states their step."""
+        if (clock := self.by_name("--time", roles.TIME - {"t"})) is not None:
+            return clock
+        # A first column may count the samples, if the file states their step.
         if self.table.pace and len(self.free) > needed and self.named(roles.COUNTER, self.free[:1]):
             return self.take(self.free[0]) if goes_up_by_one(self._suspect(self.free[0])) else None
         return None

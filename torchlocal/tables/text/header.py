@@ -21,7 +21,7 @@ from torchlocal.tables.text.dialect import (
 from torchlocal.tables.units import canonical, is_time, split_unit, symbol
 
 _SPACED_NAME = re.compile(r'"[^"]*"|[^\s(\[]*\s?[(\[][^()\[\]]*[)\]]|\S+(?: / \S+)?')
-_LABEL = re.compile(r"time|t|units?:?|sequence|index|samples?", re.IGNORECASE)
+_TITLE = re.compile(r"time|t|units?:?", re.IGNORECASE)
 LABELLED = re.compile(r"[#%/ ]*(columns|column names|fields|units)\s*[:=](.*)", re.IGNORECASE)
 
 
@@ -113,23 +113,19 @@ def _unit(cell: str) -> str | None:
 
 def _is_units(cells: list[str], above: Sequence[str] = ()) -> bool:
     """Whether a row holds units, allowing for some that we do not know and for any first cell."""
-    first, *rest = [cell for cell in cells[:100] if not is_numeric(cell)] or [""]
-    others = [cell for cell in rest if _unit(cell) is None]
-    units = [cell.strip() for cell in rest if _unit(cell)]
-    if roles.count_known(others):
+    cells = [cell.strip() for cell in cells[:100] if not is_numeric(cell)]
+    units = [cell for cell in cells if _unit(cell)]
+    others = [cell for cell in cells if _unit(cell) is None]
+    if not units or roles.count_known([cell for cell in others if cell != cells[0]]):
         return False
-    is_below_names = roles.count_known(above) > roles.count_known(cells)
-    if is_time(_unit(first) or "") and (is_below_names or len(set(others)) < len(others)):
+    # Names differ from each other, and are better known than what stands above them.
+    repeats = len({*units, *others}) < len([*units, *others])
+    are_no_names = repeats or roles.count_known(above) > roles.count_known(cells)
+    if are_no_names and is_time(_unit(cells[0]) or ""):
         return True
-    # A row like 't,A,C' names states.
-    is_sure = is_below_names or len(set(units)) < len(units) or any(len(u) > 1 for u in units)
-    is_sure |= not roles.count_known([first]) and any(map(canonical, [first, *units]))
-    known = len(rest) - len(others) + (_unit(first) is not None)
-    return (
-        (is_sure or bool(_unit(first) and len(first) > 1))
-        and any(map(_unit, cells))
-        and 2 * known > len(rest)
-    )
+    # Single letters may also be states, as in 't,A,C'.
+    is_spelled = any(len(u) > 1 or (canonical(u) and not roles.count_known(cells)) for u in units)
+    return (are_no_names or is_spelled) and 2 * len(others) <= len(cells)
 
 
 def headings_of(header: list[Row], width: int) -> tuple[Heading, ...]:
@@ -145,15 +141,12 @@ def headings_of(header: list[Row], width: int) -> tuple[Heading, ...]:
         name, unit = split_unit(names[column])
         for cell in (row[column] for row in unit_rows):
             below = _unit(cell)
-            if below is None and (
-                is_numeric(cell) or (not column and _LABEL.fullmatch(cell))
-            ):  # 'Time', 'Units' or a setting
+            is_title = not column and (name in ("", "X") or _TITLE.fullmatch(cell))
+            if below is None and (is_title or is_numeric(cell)):  # 'Time', 'Units', or a setting
                 name = cell if roles.count_known([cell], roles.CLOCKS) else name
             elif not unit or (below and canonical(below) and not canonical(unit)):  # X(CH1)
                 unit = cell if below is None else below
-        spellings = tuple(
-            row[column] for row in rows if row in name_rows or is_numeric(row[column])
-        )
+        spellings = tuple(r[column] for r in rows if r in name_rows or is_numeric(r[column]))
         if not unit and len(name) > 1:  # 'seconds', but not the state 'S'
             unit = canonical(name)
         headings.append(Heading(name, unit, spellings))
