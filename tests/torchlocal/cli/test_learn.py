@@ -85,7 +85,7 @@ def test_a_rough_trace_gets_the_advice_to_smooth(cli, blank_pictures):
 
 
 def test_names_stay_plain_text(cli, figures):
-    name = "=cost $\\oops{$.csv"
+    name = "=cost $oops^{$.csv"
     lab.table(name, lab.TIMES, lab.WANTED, header="$t\\bad$ (ms),=SUM(A1)$^$ (nm)")
     cli(f"learn bead '{name}' --time 1 --position 2 --tau 0.2 --out run")
     assert labels(figures[0])[0] == ("$t\\bad$ (ms)", "=SUM(A1)$^$ (nm)")
