@@ -2,6 +2,8 @@
 
 import pickle
 import shutil
+import sys
+from pathlib import PurePosixPath
 
 import pytest
 import torch
@@ -20,6 +22,15 @@ each_run = pytest.mark.parametrize(
 FREE_TO_IMPROVE = {"adaptive", "box-in-apparatus", "box-in-own-loop", "own-module"}
 FREE_TO_IMPROVE |= {"morse", "double-well", "own-potential"}
 FREE_TO_IMPROVE |= {"probing", "fitted", "known", "handed-over", "live-box"}
+
+
+@pytest.fixture
+def same_target(name, request):
+    reason = "Langevin's sampler gives other particles there, and so another simulated target"
+    differs = sys.platform == "win32" and name == "langevin"
+    request.applymarker(
+        pytest.mark.xfail(differs, reason=reason, raises=checkpoint.CheckpointError)
+    )
 
 
 def assert_holds(now, then, where="held"):
@@ -83,7 +94,7 @@ def assert_went_on(name, system, before, after, note):
 
 
 @each_run
-def test_a_checkpoint_opens_whole(name, stored, notes):
+def test_a_checkpoint_opens_whole(name, stored, notes, same_target):
     system, rule = cases.build(name)
     saved = checkpoint.read(stored / f"{name}.pt")
     history = checkpoint.restore(saved, system, rule)
@@ -93,7 +104,7 @@ def test_a_checkpoint_opens_whole(name, stored, notes):
 
 
 @each_run
-def test_a_checkpoint_goes_on_learning(name, stored, notes, tmp_path):
+def test_a_checkpoint_goes_on_learning(name, stored, notes, tmp_path, same_target):
     path = shutil.copy(stored / f"{name}.pt", tmp_path)
     system, rule = cases.build(name)
     if name == cases.OWN_LOOP:
@@ -133,7 +144,9 @@ def test_a_state_dict_says_what_it_said_and_goes_on(name, stored, notes):
 
 
 @pytest.mark.parametrize("release", [LATER])
-def test_pickled_results_open(stored, notes):
+def test_pickled_results_open(stored, notes, monkeypatch):
+    if sys.platform == "win32":  # where Python cannot unpickle a path from Linux
+        monkeypatch.setattr("pathlib.PosixPath", PurePosixPath)
     results, note = pickle.loads((stored / "results.pickle").read_bytes()), notes["results"]
     assert results["response"](cases.SWELL[None]) == pytest.approx(note["answer"].numpy())
     assert results["refinement"].error == note["error"]
