@@ -46,8 +46,7 @@ def two_steps(case, device):
 
 def _rebound(case, module, optimizer):
     if not case.physical:
-        optimizer.remove()
-        return case.rule(module)
+        return case.rule(module)  # which takes the model over
     optimizer.param_groups[0]["params"] = [module.protocol]
     return optimizer
 

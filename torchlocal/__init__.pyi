@@ -4,6 +4,7 @@ from . import lab as lab
 from .core.history import History as History
 from .core.ranks import sweep as sweep
 from .networks.alignment import FeedbackAlignment as FeedbackAlignment
+from .networks.local import LocalLoss as LocalLoss
 from .rules.adaptive import AdaptiveRule as AdaptiveRule
 from .rules.choose import optimizer_for as optimizer_for
 from .rules.contrastive import ContrastiveDelta as ContrastiveDelta

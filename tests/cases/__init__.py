@@ -22,6 +22,7 @@ class Case:
     trial: Callable = run_trial  # (module) -> None: all that must happen before step()
     physical: bool = True
     random: bool = False  # a trial draws random numbers
+    own_parameters: bool = False  # the rule also trains parameters that the module lacks
     needs_values: bool = False  # reads values on the host between trials, so cannot run on `meta`
 
 

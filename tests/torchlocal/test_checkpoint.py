@@ -16,6 +16,7 @@ from torchlocal.checkpoint import CheckpointError
 
 TARGET = torch.linspace(0, 1, 41)
 PHYSICAL = {name: case for name, case in all_cases().items() if case.physical}
+NETWORKS = {name: case for name, case in all_cases().items() if not case.physical}
 
 
 @pytest.fixture
@@ -57,6 +58,20 @@ def test_every_rule_resumes_bit_for_bit(case, path):
     assert resumed.loss == whole.loss
     assert torch.equal(resumed.errors, whole.errors)
     assert torch.equal(resumed_protocol, protocol)
+
+
+@pytest.mark.parametrize("case", NETWORKS.values(), ids=NETWORKS)
+def test_every_network_resumes_bit_for_bit(case, path):
+    def step(model, optimizer):
+        optimizer.step(lambda: case.trial(model))
+        return model.state_dict()
+
+    model, twin = case.module(), case.module()
+    optimizer, fresh = (case.rule(network, momentum=0.5) for network in (model, twin))
+    step(model, optimizer)
+    checkpoint.save(path, model, optimizer)
+    checkpoint.restore(checkpoint.read(path), twin, fresh)
+    torch.testing.assert_close(step(twin, fresh), step(model, optimizer), rtol=0, atol=0)
 
 
 def test_ctrl_c_in_mid_trial_saves_the_last_whole_trial_and_the_generators(path):

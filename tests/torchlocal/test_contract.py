@@ -17,6 +17,8 @@ from tests.cases import all_cases, is_pretending
 CASES = all_cases()
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 physical = {name: case for name, case in CASES.items() if case.physical}
+# A distributed checkpoint looks each parameter's name up in the module.
+named = {name: case for name, case in CASES.items() if not case.own_parameters}
 every_physical_case = pytest.mark.parametrize("case", physical.values(), ids=physical)
 
 
@@ -162,7 +164,7 @@ def test_the_state_of_a_plain_optimizer_brings_its_rate_and_momentum(case):
 
 @pytest.mark.skipif(is_pretending(), reason="it copies through streams, which that device lacks")
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
-@every_case
+@pytest.mark.parametrize("case", named.values(), ids=named)
 @pytest.mark.parametrize("options", [{}, {"base": torch.optim.Adam, "lr": 0.01}])
 def test_a_distributed_checkpoint_resumes_bit_for_bit(case, options, tmp_path):
     def states():

@@ -11,7 +11,7 @@ from torch import nn
 
 from systems import Bead
 from tests.cases import all_cases
-from torchlocal import ContrastiveDelta, FeedbackAlignment, Monitor, diagnostics, train
+from torchlocal import ContrastiveDelta, FeedbackAlignment, LocalLoss, Monitor, diagnostics, train
 
 TARGET = torch.linspace(0, 1, 21)
 PHYSICAL = {name: case for name, case in all_cases().items() if case.physical}
@@ -105,6 +105,24 @@ def test_a_network_logs_its_angles(tmp_path):
         angles = [scalars(tmp_path, tag)[0] for tag in tags if tag.startswith(kind)]
         assert angles
         assert max(angles) < 0.1
+
+
+def test_blocks_log_their_losses_and_angles(tmp_path):
+    model = nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 3))
+    x, y = torch.randn(8, 4), torch.arange(8) % 3
+    optimizer = LocalLoss(model, model, lr=0.1, heads=[nn.Linear(4, 3), nn.Identity()])
+
+    def loss():
+        return nn.functional.cross_entropy(model(x), y)
+
+    with Monitor(tmp_path, gradient_every=1).attach(optimizer, closure=loss):
+        with optimizer.targets(y):
+            top = loss()
+        top.backward()
+        optimizer.step()
+    # The last block's head is the identity, so its loss is the model's.
+    assert scalars(tmp_path, "block_loss/1") == pytest.approx({0: top.item()})
+    assert scalars(tmp_path, "gradient_angle/1")[0] < 0.1 < scalars(tmp_path, "gradient_angle/0")[0]
 
 
 def test_a_bfloat16_keeps_its_range(tmp_path):

@@ -1,4 +1,4 @@
-"""Feedback alignment for any `nn.Module`.
+"""Local learning for any `nn.Module`: `local` trains it in `blocks`, and `alignment` by feedback.
 
 `attachment` wraps the model's `forward` pass in a recorder, which notes each operation as a step of
 a `graph`. Autograd is shown the whole pass as one node. The `backward` sweep then carries the

@@ -78,11 +78,14 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
         seed: int = 0,
         **options: Any,
     ) -> None:
-        _check_model(model, options)
+        if "distort" in options or (hasattr(model, "protocol") and hasattr(model, "simulate")):
+            raise TypeError(
+                f"There is no target for {type(model).__name__}; a Markov chain takes "
+                "FeedbackAlignment(chain, lr, target=target), and a network takes no distort."
+            )
+        self._model, self._wrapper = parallel.unwrap(model, "FeedbackAlignment")
         checks.choice("method", method, METHODS)
-        parallel.refuse_sharding(model)
         selftest.require_support()
-        self._model, self._wrapper = parallel.unwrap(model)
         seed = checks.count("seed", seed, least=0)
         if method == "kolen-pollack":
             options.setdefault("weight_decay", 1e-3)
@@ -142,7 +145,7 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
         explicit.feed_back(self._attachment, output, error)
         wrapper = self._wrapper or self._attachment.wrapper
         if wrapper and wrapper.require_backward_grad_sync:
-            parallel.average_updates(wrapper)
+            parallel.average_updates(wrapper, wrapper)
 
     def estimate(self) -> None:
         """Nothing is left to do: `backward()` or `feedback` has written `.grad`."""
@@ -264,21 +267,3 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
 
 
 FeedbackAlignment.register(MarkovRule)
-
-
-def _check_model(model: Any, options: dict[str, Any]) -> None:
-    if not isinstance(model, nn.Module):
-        raise TypeError(
-            f"model is a {type(model).__name__}; give the nn.Module itself, as in "
-            "FeedbackAlignment(model, lr), and choose its parameters with params=."
-        )
-    if "distort" in options or (hasattr(model, "protocol") and hasattr(model, "simulate")):
-        raise TypeError(
-            f"There is no target for {type(model).__name__}; a Markov chain takes "
-            "FeedbackAlignment(chain, lr, target=target), and a network takes no distort."
-        )
-    if isinstance(model, torch.jit.ScriptModule | nn.DataParallel):
-        raise TypeError(
-            f"The forward of a {type(model).__name__} cannot be recorded; give the plain module, "
-            "or one in DistributedDataParallel."
-        )

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlocal.networks import structures
 from torchlocal.networks.attachment import Attachment
+from torchlocal.networks.structures import find_tensors, length, outline
 
 
 @torch.no_grad()
@@ -15,7 +15,7 @@ def feed_back(attachment: Attachment, output: Any, error: Any) -> None:
     """Add to `.grad` the update that `error` calls for."""
     errors = dict(_pairs(output, error))
     # Every output in its order, as in `backward()`: direct feedback is drawn by position.
-    outputs = [t for t in dict.fromkeys(structures.find_tensors(output)) if t in attachment.waiting]
+    outputs = [t for t in dict.fromkeys(find_tensors(output)) if t in attachment.waiting]
     if not errors or any(tensor not in attachment.waiting for tensor in errors):
         raise ValueError(
             "An error was given for no recorded output; call the model inside `with "
@@ -42,22 +42,11 @@ def _pairs(output: Any, error: Any) -> Iterator[tuple[Tensor, Tensor]]:
     elif isinstance(output, Mapping) and isinstance(error, Mapping) and set(error) <= set(output):
         for key in error:
             yield from _pairs(output[key], error[key])
-    elif _length(output) == _length(error) is not None:
+    elif length(output) == length(error) is not None:
         for pair in zip(output, error, strict=True):
             yield from _pairs(*pair)
     else:
         raise ValueError(
-            f"The error is {_outline(error)} and the output {_outline(output)}; give the loss's "
+            f"The error is {outline(error)} and the output {outline(output)}; give the loss's "
             "derivative by each output, in the same structure and shapes, or None for no error."
         )
-
-
-def _length(item: Any) -> int | None:
-    return len(item) if isinstance(item, tuple | list) else None
-
-
-def _outline(item: Any) -> str:
-    if isinstance(item, Tensor):
-        return f"a tensor of shape {tuple(item.shape)}"
-    contents = list(item) if isinstance(item, Mapping) else _length(item)
-    return f"a {type(item).__name__}" + ("" if contents is None else f" of {contents}")

@@ -50,6 +50,9 @@ _SKIP = _find("torch._C:_dynamo.eval_frame._FrameAction.SKIP")
 forward_mode_enabled = _find("torch._C:_is_fwd_grad_enabled")
 graph_is_retained = _find("torch._C._autograd:_get_current_graph_task_keep_graph")
 _saving_hooks = _find("torch._C._autograd:_top_saved_tensors_default_hooks")
+running_backward = _find("torch._C:_current_graph_task_id")
+running_node = _find("torch._C:_current_autograd_node")
+after_backward = _find("torch.autograd:Variable._execution_engine.queue_callback")
 transforms_active = _find("torch._C:_are_functorch_transforms_active")
 make_dual = _find("torch:_make_dual")
 _view_origin = _find("torch._C._autograd:_get_creation_meta")
@@ -170,6 +173,11 @@ def call_in(frame: FrameType) -> tuple[Any, list[Any], dict[str, Any]]:
         given = len(context.needs_input_grad)  # the rest are defaults
         return type(context)._forward_cls, args[1 : 1 + given], {}  # type: ignore[attr-defined]
     return None, args, kwargs
+
+
+def averages(node: Any) -> bool:
+    """Whether autograd's `node` is of a loss function with `reduction="mean"`."""
+    return getattr(node, "_saved_reduction", None) == 1
 
 
 def uncompiled(model: nn.Module) -> nn.Module:

@@ -10,11 +10,22 @@ from torchlocal.networks import internals
 Wrapper = DistributedDataParallel
 
 
-def unwrap(model: nn.Module) -> tuple[nn.Module, Wrapper | None]:
+def unwrap(model: nn.Module, rule: str) -> tuple[nn.Module, Wrapper | None]:
     """The model inside `torch.compile` and `DistributedDataParallel`, and the latter if any."""
+    if not isinstance(model, nn.Module):
+        raise TypeError(
+            f"model is a {type(model).__name__}; give {rule} the nn.Module itself, and choose "
+            "its parameters with params=."
+        )
+    if isinstance(model, torch.jit.ScriptModule | nn.DataParallel):
+        raise TypeError(
+            f"The forward of a {type(model).__name__} cannot be recorded; give the plain module, "
+            "or one in DistributedDataParallel."
+        )
+    refuse_sharding(model)
     model = internals.uncompiled(model)
     if isinstance(model, Wrapper):
-        return unwrap(model.module)[0], model
+        return unwrap(model.module, rule)[0], model
     return model, None
 
 
@@ -23,7 +34,7 @@ def refuse_sharding(model: nn.Module) -> None:
         if kind.__name__ in ("FullyShardedDataParallel", "FSDPModule"):
             raise TypeError(
                 f"{type(model).__name__} is sharded with FSDP, whose weights come and go under "
-                "autograd's control, so they can have no feedback; use DistributedDataParallel."
+                "autograd's control, so no local rule can use them; use DistributedDataParallel."
             )
 
 
@@ -35,11 +46,24 @@ def shared_seed(seed: int, wrapper: Wrapper) -> int:
     return int.from_bytes(seeds.tolist(), signed=True)
 
 
+def share(module: nn.Module, wrapper: Wrapper) -> None:
+    """Give every rank the first rank's copy of a `module` that lies outside the wrapper."""
+    for name, tensor in module.state_dict().items():
+        if nn.parameter.is_lazy(tensor):
+            raise ValueError(
+                f"The head's {name} is lazy, so DistributedDataParallel would start it otherwise "
+                "on each rank; give the layer its size."
+            )
+        dist.broadcast(tensor, group=wrapper.process_group, group_src=0)
+
+
 @torch.no_grad()
-def average_updates(wrapper: Wrapper) -> None:
-    """Average `.grad` over the ranks, for updates that did not pass through autograd."""
+def average_updates(wrapper: Wrapper, module: nn.Module) -> None:
+    """Average the `.grad` in `module` over the ranks, where the wrapper has not."""
     group = wrapper.process_group
-    weights = [weight for weight in wrapper.parameters() if weight.requires_grad]
+    weights = [weight for weight in module.parameters() if weight.requires_grad]
+    if not weights:
+        return
     # Control flow may leave a parameter unused on some ranks only.
     used = torch.tensor([weight.grad is not None for weight in weights], device=weights[0].device)
     dist.all_reduce(used := used.int(), group=group)

@@ -1,7 +1,7 @@
 """The tensors inside a model's arguments and outputs."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from types import SimpleNamespace
 from typing import Any
 
@@ -42,3 +42,15 @@ def stored_tensors(modules: Iterable[nn.Module]) -> list[Tensor]:
         for item in holder.values()
         if type(item) is Tensor
     ]
+
+
+def length(item: Any) -> int | None:
+    return len(item) if isinstance(item, tuple | list) else None
+
+
+def outline(item: Any) -> str:
+    """Such as "a tuple of 2", for an error's message."""
+    if isinstance(item, Tensor):
+        return f"a tensor of shape {tuple(item.shape)}"
+    contents = list(item) if isinstance(item, Mapping) else length(item)
+    return f"a {type(item).__name__}" + ("" if contents is None else f" of {contents}")

@@ -1,7 +1,7 @@
 """TensorBoard logging, from `train` or from inside the user's own loop."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
@@ -17,6 +17,7 @@ from torchlocal.core import checks, ranks
 from torchlocal.core.files import StrPath
 from torchlocal.core.history import History
 from torchlocal.core.precision import precise
+from torchlocal.networks.local import LocalLoss
 from torchlocal.plots import panels, style
 from torchlocal.rules.trajectory import TrajectoryRule
 from torchlocal.training import diagnostics
@@ -32,6 +33,7 @@ class Monitor:
     | `feedback` | the rms of the feedback in a live trial |
     | `trajectory`, `protocol`, `zipper` | target and trial; control; loss over time and trials |
     | `alignment/…` | degrees between feedback and weights, for each layer |
+    | `block_loss/…` | the loss of each block's head, under `LocalLoss` |
     | `gradient_angle`, `gradient_angle/…` | degrees between the update and the exact gradient |
 
     Args:
@@ -216,13 +218,15 @@ class _Watch:
             self.log_trial()
             if monitor._pictures_due(self.step):
                 monitor._draw(optimizer, self.history)
+        if isinstance(optimizer, LocalLoss):
+            self._log_each("block_loss", optimizer.losses)
         if hasattr(optimizer, "alignment"):
-            self._log_angles("alignment", optimizer.alignment())
+            self._log_each("alignment", optimizer.alignment())
         if monitor.gradient_every and self.step % monitor.gradient_every == 0:
             if isinstance(optimizer, TrajectoryRule):
                 monitor.scalar("gradient_angle", diagnostics.gradient_angle(optimizer), self.step)
             else:
-                self._log_angles("gradient_angle", optimizer.gradient_alignment(self.closure))
+                self._log_each("gradient_angle", optimizer.gradient_alignment(self.closure))
 
     @torch.no_grad()
     def _after_step(self, optimizer: Any, args: Any, kwargs: Any) -> None:
@@ -236,9 +240,9 @@ class _Watch:
         self._before = []
         self.step += 1
 
-    def _log_angles(self, tag: str, angles: dict[str, float]) -> None:
-        for layer, degrees in angles.items():
-            self.monitor.scalar(f"{tag}/{layer}", degrees, self.step)
+    def _log_each(self, tag: str, values: Mapping[str, float | Tensor]) -> None:
+        for part, value in values.items():
+            self.monitor.scalar(f"{tag}/{part}", value, self.step)
 
     def _parameters(self) -> list[Tensor]:
         return [p for group in self.optimizer.param_groups for p in group["params"]]

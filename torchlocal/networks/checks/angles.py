@@ -42,3 +42,15 @@ def between(updates: dict[str, Tensor], gradients: dict[str, Tensor]) -> dict[st
         for name, update in updates.items()
         if "bias" not in name.rpartition(".")[2] or len(updates) == 1
     }
+
+
+def by_block(
+    owners: dict[Tensor, str], model: nn.Module, *sides: dict[str, Tensor]
+) -> dict[str, float]:
+    """Degrees between two sets of `model`'s updates, over all the weights that each block owns."""
+    pairs: dict[str, list[Tensor]] = {}
+    for name, weight in model.named_parameters():
+        if weight in owners and all(name in side for side in sides):
+            pair = torch.stack([side[name].to_dense().flatten() for side in sides])
+            pairs.setdefault(owners[weight], []).append(pair)
+    return {block: angle(*torch.cat(parts, 1)) for block, parts in pairs.items()}

@@ -1,0 +1,318 @@
+"""`LocalLoss`: each block's update is autograd's on that block alone, in any training loop."""
+
+import contextlib
+import copy
+import gc
+import io
+import weakref
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+from torch.nn import functional as F
+from torch.nn.parallel import DistributedDataParallel
+from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
+
+from tests.ranks import run_ranks
+from torchlocal import LocalLoss
+
+X = torch.arange(48.0).sin().view(8, 6)
+Y = torch.arange(8) % 3
+
+
+def dense():
+    return nn.Sequential(nn.Linear(6, 6), nn.Tanh())
+
+
+def mlp(**options):
+    torch.manual_seed(0)
+    model = nn.Sequential(dense(), dense(), nn.Linear(6, 3))
+    return model, LocalLoss(model, model[:2], 3, 0.1, **options)
+
+
+def forward(model, optimizer, x=X, y=Y):
+    with optimizer.targets(y):
+        return F.cross_entropy(model(x), y)
+
+
+def grads(*modules):
+    return [p.grad for module in modules for p in module.parameters()]
+
+
+def plain_updates(**options):
+    model, optimizer = mlp(**options)
+    forward(model, optimizer).backward()
+    return grads(model, optimizer.heads)
+
+
+class Wired(nn.Module):
+    def __init__(self, wiring, **parts):
+        super().__init__()
+        self.wiring = wiring
+        for name, part in ({"a": dense(), "b": dense(), "top": nn.Linear(6, 3)} | parts).items():
+            setattr(self, name, part)
+
+    def forward(self, x):
+        return self.wiring(self, x)
+
+
+LAYERS = [
+    lambda: nn.Linear(6, 6),
+    lambda: nn.Sequential(nn.Linear(6, 6), nn.ReLU(inplace=True)),
+    lambda: nn.Sequential(nn.LeakyReLU(inplace=True), nn.Linear(6, 6), nn.Dropout(0.3)),
+    lambda: nn.BatchNorm1d(6),
+    lambda: nn.Linear(6, 6).requires_grad_(False),
+    lambda: Wired(lambda m, x: x + checkpoint(m.a, x, use_reentrant=False)),
+    nn.Identity,
+]
+
+
+@given(st.lists(st.tuples(st.sampled_from(LAYERS), st.booleans()), min_size=1), st.booleans())
+def test_each_stretch_up_to_a_block_gets_autograds_update_for_it_alone(layers, training):
+    model = nn.Sequential(*(make() for make, _ in layers)).train(training)
+    ends = [place for place, (_, is_block) in enumerate(layers) if is_block] or [0]
+    heads = nn.ModuleList(nn.Linear(6, 6) for _ in ends)
+    twin, twin_heads = copy.deepcopy((model, heads))
+    optimizer = LocalLoss(model, [model[end] for end in ends], heads=heads)
+    torch.manual_seed(1)
+    forward(model, optimizer, X.clone()).backward()
+    torch.manual_seed(1)
+    x = X.clone()
+    for place, layer in enumerate(twin):
+        x = layer(x)
+        if place in ends:
+            loss = F.cross_entropy(twin_heads[ends.index(place)](x), Y)
+            assert_close(optimizer.losses[str(place)], loss)
+            loss.backward()
+            x = x.detach()
+    if x.requires_grad:
+        F.cross_entropy(x, Y).backward()
+    assert_close(grads(model, heads), grads(twin, twin_heads))
+    assert_close(model.state_dict(), twin.state_dict())
+
+
+def encoder(**options):
+    return nn.TransformerEncoderLayer(6, 2, 8, 0.0, **options)
+
+
+IGNORED = torch.tensor([[0, 1, -100], [2, -100, 1]])
+READOUTS = {  # a block, its input's shape, the targets, and the features that its head must read
+    "vectors": (dense, (8, 6), Y, lambda h: h),
+    "soft labels": (dense, (8, 6), X[:, :3].softmax(1), lambda h: h),
+    "images": (
+        lambda: nn.Conv2d(2, 256, 1),
+        (8, 2, 4, 6),
+        Y,
+        lambda h: F.avg_pool2d(h, (2, 3)).flatten(1),
+    ),
+    "pixels": (
+        lambda: nn.Conv2d(2, 3, 1),
+        (2, 2, 1, 3),
+        IGNORED[:, None],
+        lambda h: h.movedim(1, 3),
+    ),
+    "signals": (lambda: nn.Conv1d(2, 600, 1), (8, 2, 5), Y, lambda h: h.mean(2)),
+    "channels last": (dense, (8, 2, 2, 6), Y, lambda h: h.mean((1, 2))),
+    "sentences": (lambda: encoder(batch_first=True), (8, 8, 6), Y, lambda h: h.mean(1)),
+    "time first": (encoder, (8, 8, 6), Y, lambda h: h.mean(0)),
+    "tokens": (lambda: encoder(batch_first=True), (2, 3, 6), IGNORED, lambda h: h),
+    "nested tuple": (lambda: nn.LSTM(6, 4, batch_first=True), (2, 3, 6), IGNORED, lambda h: h[0]),
+}
+
+
+@pytest.mark.parametrize("heads", ["learned", "fixed"])
+@pytest.mark.parametrize("kind", READOUTS)
+def test_default_heads_read_each_kind_of_output(kind, heads):
+    make, shape, labels, features = READOUTS[kind]
+    model, x = nn.Sequential(make()), torch.randn(shape)
+    optimizer = LocalLoss(model, model, 3, heads=heads)
+    with optimizer.targets(labels):
+        model(x)
+    head, read = optimizer.heads[0], features(model(x))
+    logits = F.layer_norm(read, read.shape[-1:]) @ head.weight.T + head.bias
+    loss = F.cross_entropy(logits.movedim(-1, 1), labels)
+    assert_close(grads(model), list(torch.autograd.grad(loss, list(model.parameters()))))
+    before = head.weight.clone()
+    optimizer.step()
+    assert torch.equal(head.weight, before) == (heads == "fixed")
+
+
+@pytest.mark.parametrize("labels", [X[:, 0], X[:, :1], X[:, :2]])
+def test_regression(labels):
+    model = nn.Sequential(dense())
+    optimizer = LocalLoss(model, model, labels[0].numel(), loss=F.mse_loss)
+    with optimizer.targets(labels):
+        output = model(X)
+    guess = F.layer_norm(output, [6]) @ optimizer.heads[0].weight.T
+    assert_close(optimizer.losses["0"], (guess - labels.view(8, -1)).square().mean())
+
+
+def test_a_block_is_freed_before_the_next_runs_and_no_graph_outlives_its_loss():
+    model, optimizer = mlp()
+    inner, alive = [], []
+    model[0][0].register_forward_pre_hook(lambda _, args: inner.append(weakref.ref(args[0])))
+    model[1].register_forward_pre_hook(lambda *_: alive.append(inner[0]() is not None))
+    model.insert(0, nn.Tanh())  # only autograd keeps its result
+    gc.disable()
+    try:
+        forward(model, optimizer).backward()
+        record = weakref.ref(optimizer._cuts)
+        optimizer.step()
+        assert alive == [False] and record() is None
+    finally:
+        gc.enable()
+
+
+def test_outside_targets_and_after_an_exception_the_model_is_ordinary():
+    model, optimizer = mlp()
+    twin = copy.deepcopy(model)
+    with pytest.raises(KeyboardInterrupt), optimizer.targets(Y):
+        model(X)
+        raise KeyboardInterrupt
+    for quiet in (torch.no_grad, torch.inference_mode):
+        with quiet():
+            assert_close(forward(model, optimizer), F.cross_entropy(twin(X), Y))
+    for network in (model, twin):
+        network(X).sum().backward()
+    assert_close(grads(model), grads(twin))
+
+
+@pytest.mark.parametrize("form", ["inside", "outside", "one backward", "one context", "a sum"])
+def test_accumulation_equals_the_whole_batch(form):
+    model, optimizer = mlp()
+    halves = list(zip(X.chunk(2), Y.chunk(2), strict=True))
+    if form == "one backward":
+        (sum(forward(model, optimizer, *half) for half in halves) / 2).backward()
+    with optimizer.targets(Y) if form == "one context" else contextlib.nullcontext():
+        for x, y in [] if form == "one backward" else halves:
+            with optimizer.targets(y):
+                if form == "a sum":
+                    loss = F.cross_entropy(model(x), y, reduction="sum") / len(y)
+                else:
+                    loss = F.cross_entropy(model(x), y) / (2 if form == "inside" else 1)
+                assert (loss * len(y)).item() > 0  # a number that is only logged
+            (loss if form == "inside" else loss / 2).backward()
+    assert_close(grads(model, optimizer.heads), plain_updates())
+
+
+@pytest.mark.parametrize("clear", ["early", "late", "late in place", "model", "model in place"])
+def test_gradients_may_be_cleared_in_any_usual_way(clear):
+    def train(clear):
+        model, optimizer = mlp(momentum=0.5)
+        for _ in range(3):
+            if not clear.startswith("late"):
+                (model if "model" in clear else optimizer).zero_grad("place" not in clear)
+            loss = forward(model, optimizer)
+            if clear.startswith("late"):
+                optimizer.zero_grad("place" not in clear)
+            loss.backward()
+            optimizer.step()
+        return model.state_dict(), optimizer.heads.state_dict()
+
+    assert_close(train(clear), train("early"), rtol=0, atol=0)
+
+
+def test_grad_scaler_and_clipping_keep_errors_that_float16_would_lose():
+    def tiny(guess, labels):
+        return 1e-8 * F.cross_entropy(guess, labels)
+
+    model, optimizer = mlp(loss=tiny)
+    scaler = torch.amp.GradScaler("cpu", 2.0**24, backoff_factor=2**-7)
+    for overflows in (True, False):
+        model.zero_grad()
+        with torch.autocast("cpu", torch.float16):
+            loss = forward(model, optimizer)
+        scaler.scale(loss).backward()
+        scaler.unscale_(optimizer)
+        if overflows:
+            scaler.step(optimizer)
+            scaler.update()
+    for ours, exact in zip(grads(model, optimizer.heads), plain_updates(loss=tiny), strict=True):
+        assert (ours - exact).norm() < 0.02 * exact.norm()
+    before = nn.utils.parameters_to_vector(model.parameters())
+    nn.utils.clip_grad_norm_(model.parameters(), 0.01)
+    scaler.step(optimizer)
+    moved = nn.utils.parameters_to_vector(model.parameters()) - before
+    assert moved.norm().item() == pytest.approx(0.1 * 0.01, rel=1e-3)
+
+
+def test_a_weight_that_is_also_used_above_the_blocks_gets_both_updates():
+    model, optimizer = mlp()
+    with optimizer.targets(Y):
+        loss = F.cross_entropy(model(X), Y) + model[0][0].weight.square().sum()
+    loss.backward()
+    assert_close(model[0][0].weight.grad, plain_updates()[0] + 2 * model[0][0].weight)
+
+
+@pytest.mark.parametrize("base", [torch.optim.Adam, torch.optim.Adagrad])
+@pytest.mark.parametrize("steps", [0, 2])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_heads_load_into_a_fresh_optimizer(base, steps, lazy):
+    def build():
+        own = lazy and base is torch.optim.Adam
+        return mlp(base=base, heads=[nn.LazyLinear(3), nn.LazyLinear(3)] if own else "learned")
+
+    def train(model, optimizer, steps):
+        for _ in range(steps):
+            optimizer.zero_grad()
+            forward(model, optimizer).backward()
+            optimizer.step()
+        return model.state_dict()
+
+    model, optimizer = build()
+    torch.save([train(model, optimizer, steps), optimizer.state_dict()], file := io.BytesIO())
+    expected = train(model, optimizer, 2)
+    saved, (model, optimizer) = torch.load(io.BytesIO(file.getvalue())), build()
+    model.load_state_dict(saved[0])
+    optimizer.load_state_dict(saved[1])
+    assert_close(train(model, optimizer, 2), expected, rtol=0, atol=0)
+    with pytest.raises(ValueError, match="was saved with"):
+        mlp(base=base, heads="fixed")[1].load_state_dict(saved[1])
+
+
+def test_the_angle_is_between_the_update_and_the_gradient_and_changes_nothing():
+    model, optimizer = mlp()
+    exact = torch.autograd.grad(F.cross_entropy(model(X), Y), list(model[0].parameters()))
+    flat = [torch.cat([g.flatten() for g in side]) for side in (exact, plain_updates()[:2])]
+    expected = F.cosine_similarity(*flat, dim=0).acos().rad2deg().item()
+    loss = forward(model, optimizer)
+    for closure in (lambda: forward(model, optimizer), lambda: F.cross_entropy(model(X), Y)):
+        assert optimizer.gradient_alignment(closure)["0"] == pytest.approx(expected, abs=0.01)
+    loss.backward()
+    assert_close(grads(model, optimizer.heads), plain_updates())
+
+
+def in_parallel(heads, wrapped_later, rank=None):
+    torch.manual_seed(rank or 0)  # the wrapper and the optimizer must bring the ranks into line
+    model = inner = nn.Sequential(nn.Linear(6, 6), dense(), dense(), nn.Linear(6, 3))
+    heads = [nn.Linear(6, 3), nn.Linear(6, 3)] if heads == "own" else heads
+    x, y = X.view(2, 4, 6), Y.view(2, 4)
+    if rank is not None:
+        model, x, y = DistributedDataParallel(inner), x.chunk(2, 1)[rank], y.chunk(2, 1)[rank]
+    given = inner if wrapped_later else model
+    optimizer = LocalLoss(given, inner[1:3], 3, 0.1, heads=heads, seed=rank or 0, momentum=0.9)
+    for _ in range(3):
+        optimizer.zero_grad()
+        with contextlib.nullcontext() if rank is None else model.no_sync():
+            forward(model, optimizer, x[0], y[0]).backward()
+        forward(model, optimizer, x[1], y[1]).backward()
+        if rank == 0:  # as a monitor does, on one rank alone
+            optimizer.gradient_alignment(lambda: forward(model, optimizer, x[0], y[0]))
+        optimizer.step()
+    return inner.state_dict(), optimizer.heads.state_dict()
+
+
+SETTINGS = [("learned", False), ("learned", True), ("fixed", False), ("own", True)]
+
+
+def on_each_rank(rank):
+    return [in_parallel(*setting, rank) for setting in SETTINGS]
+
+
+def test_two_ranks_equal_one_process():
+    first, second = run_ranks(on_each_rank)
+    assert_close(first, second, rtol=0, atol=0)
+    assert_close(first, [in_parallel(*setting) for setting in SETTINGS])

@@ -1,0 +1,110 @@
+"""What `LocalLoss` cannot do rightly, it refuses by name."""
+
+import pytest
+import torch
+from torch import nn
+from torch.nn import functional as F
+from torch.utils.checkpoint import checkpoint
+
+from tests.torchlocal.networks.test_local import Wired, X, Y, dense, encoder, forward, mlp
+from torchlocal import LocalLoss
+
+
+def tied():
+    model = nn.Sequential(dense(), dense())
+    model[1][0].weight = model[0][0].weight
+    return {"model": model, "blocks": model}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda m: {"model": m.parameters()}, "give LocalLoss the nn.Module"),
+        (lambda m: {"blocks": []}, "blocks is empty"),
+        (lambda m: {"blocks": [dense()]}, "holds a Sequential that the model cannot call"),
+        (lambda m: {"blocks": ["0"]}, "holds a str"),
+        (lambda m: {"blocks": [m.append(nn.ModuleList())[-1]]}, "holds a ModuleList"),
+        (lambda m: {"blocks": [m[0], m[0][0]]}, "'0' and '0.0' overlap"),
+        (lambda m: {"blocks": [m[0], m[0]]}, "overlap"),
+        (lambda m: tied(), "both reach 0.0.weight, but a shared weight"),
+        (lambda m: {"outputs": None}, "outputs is None"),
+        (lambda m: {"outputs": 1}, "outputs is 1"),
+        (lambda m: {"heads": "random"}, "heads is 'random'"),
+        (lambda m: {"heads": [nn.Linear(6, 3)]}, "for 2 blocks"),
+        (lambda m: {"loss": "mse"}, "loss is 'mse'"),
+        (lambda m: {"momentun": 0.9}, "option 'momentun'"),
+    ],
+)
+def test_bad_arguments(change, message):
+    model = mlp()[0]
+    with pytest.raises((TypeError, ValueError), match=message):
+        LocalLoss(**{"model": model, "blocks": model[:2], "outputs": 3} | change(model))
+
+
+def inside(reentrant):
+    return Wired(lambda m, x: checkpoint(m.a, x, use_reentrant=reentrant))
+
+
+@pytest.mark.filterwarnings("ignore:None of the inputs")
+@pytest.mark.parametrize(
+    ("wiring", "parts", "message"),
+    [
+        (lambda m, x: m.top(m.b(h := m.a(x)) + h), {}, "skip connection"),
+        (lambda m, x: m.top(m.b(m.a(h := m.c(x)) + h)), {"c": dense()}, "Block 'b' reads.*skip"),
+        (lambda m, x: (m.top(m.b(h := m.a(x)) + h),), {}, "skip connection"),
+        (lambda m, x: m.top(m.b(m.c(m.a(m.c(x))))), {"c": dense()}, "both reach c.0"),
+        (lambda m, x: m.top(m.b(m.a.forward(x))), {}, "not through forward"),
+        (lambda m, x: m.top(checkpoint(m.a, x, use_reentrant=False)), {}, "inside a checkpoint"),
+        (lambda m, x: m.top(checkpoint(m.a, x, use_reentrant=True)), {}, "inside a checkpoint"),
+        (lambda m, x: m.top(m.b(m.a(x))), {"b": inside(True)}, "reentrant"),
+        (lambda m, x: m.a(x), {"a": Wired(lambda m, x: x.argmax(1))}, "no float tensor"),
+        (
+            lambda m, x: m.a(x.expand(8, 8, 6)),
+            {"a": Wired(lambda m, x: m.a(x), a=encoder())},
+            "read",
+        ),
+    ],
+)
+def test_wirings(wiring, parts, message):
+    model = Wired(wiring, **parts)
+    optimizer = LocalLoss(model, [model.a, model.b], 3)
+    with pytest.raises((NotImplementedError, TypeError, ValueError), match=message):  # noqa: SIM117
+        with optimizer.targets(Y):
+            model(X)[0].sum().backward()
+
+
+@pytest.mark.parametrize(
+    ("labels", "options", "message"),
+    [
+        (Y[:5], {}, r"output \(8, 6\) for targets \(5,\)"),
+        (Y.tolist(), {}, "targets are a list"),
+        (X[:, :3], {}, "no probabilities"),
+        (Y.float(), {}, "no probabilities"),
+        (Y, {"loss": nn.CrossEntropyLoss(reduction="none")}, r"shape \(8,\)"),
+    ],
+)
+def test_bad_targets(labels, options, message):
+    model, optimizer = mlp(**options)
+    with pytest.raises((TypeError, ValueError), match=message), optimizer.targets(labels):
+        model(X)
+
+
+def test_a_loop_that_would_lose_an_update():
+    model, optimizer = mlp()
+    loss = forward(model, optimizer)
+    model.zero_grad(set_to_none=False)
+    with pytest.raises(RuntimeError, match="changed in place"):
+        loss.backward()
+    forward(model, optimizer)
+    with pytest.raises(RuntimeError, match=r"call backward\(\) before step"):
+        optimizer.step()
+    with pytest.raises(NotImplementedError, match="create_graph"):
+        torch.autograd.grad(forward(model, optimizer), model[0][0].weight, create_graph=True)
+
+
+def test_a_loss_outside_targets_brings_a_warning():
+    model, optimizer = mlp()
+    with optimizer.targets(Y):
+        logits = model(X)
+    with pytest.warns(UserWarning, match="accumulation or GradScaler"):
+        F.cross_entropy(logits, Y).backward()

@@ -1,0 +1,39 @@
+"""Find the user's loss, since a factor on it must scale the blocks' updates too.
+
+Accumulation divides the loss and `GradScaler` multiplies it, both after the blocks have learned.
+"""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchlocal.networks import internals
+
+
+class Losses(TorchFunctionMode):
+    """Puts `hook` on each number that may be the loss. The first that `backward()` meets is it."""
+
+    def __init__(self, hook: Callable[[Tensor], None]) -> None:
+        super().__init__()
+        self._hook = hook
+
+    @internals.never_compiled
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **kwargs or {})
+        if isinstance(result, Tensor) and result.numel() == 1 and (node := result.grad_fn):
+            by_scaler = sys._getframe(1).f_globals.get("__name__") == "torch.amp.grad_scaler"
+            if not (by_scaler or (node.name().startswith(("Mul", "Div")) and _is_mean(node))):
+                result.register_hook(self._hook)
+        return result
+
+
+def _is_mean(node: Any) -> bool:
+    """Whether `node` makes a mean, or a weighted sum of means. Dividing a sum is no scaling."""
+    name, below = node.name(), [edge for edge, _ in node.next_functions if edge]
+    scales = name.startswith(("Mul", "Div", "Neg")) and len(below) == 1
+    if scales or name.startswith(("AddBackward", "SubBackward")):
+        return all(map(_is_mean, below))
+    return name.startswith("Mean") or internals.averages(node)

@@ -1,0 +1,285 @@
+"""Training block by block, each from a loss of its own."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from torchlocal.core import checks
+from torchlocal.networks import internals, parallel, structures
+from torchlocal.networks.blocks import cuts, layout, scaling
+from torchlocal.networks.blocks.heads import Head, score
+from torchlocal.networks.checks import angles, verification
+from torchlocal.rules import saving
+from torchlocal.rules.base import Rule
+from torchlocal.rules.mark import Mark
+
+
+class LocalLoss(Rule):
+    """Trains each block of a model from a small head of its own, in the memory of one block.
+
+    As the forward pass leaves a block, autograd differentiates the head's loss within that block,
+    and its activations are freed. No error crosses to the block below. What lies before a block
+    learns with it, and what lies above the last one learns from your loss.
+
+    Args:
+        model: the network, alone or in `DistributedDataParallel`.
+        blocks: modules of the model. A head reads the first tensor that its block returns.
+        outputs: the number of classes, or of values in a target, for the default heads.
+        lr: learning rate.
+        loss: `loss(head's output, targets)`, a single number.
+        heads: `"learned"` or `"fixed"` for linear heads that start random, or a module for each
+            block. They join the first parameter group.
+        params: parameters or parameter groups to update; by default all of the model's.
+        seed: for the default heads, which take nothing from torch's global generator.
+        **options: `base`, the optimizer class that applies the update (SGD), and its arguments.
+
+    Attributes:
+        heads: the head of each block.
+        losses: the latest loss of each block, by its name in the model.
+
+    Example:
+        >>> blocks = [nn.Sequential(nn.Linear(16, 16), nn.ReLU()) for _ in range(3)]
+        >>> model = nn.Sequential(*blocks, nn.Linear(16, 2))
+        >>> optimizer = LocalLoss(model, blocks, outputs=2, lr=0.05, momentum=0.9)
+        >>> x = torch.randn(64, 16)
+        >>> y = (x[:, 0] > 0).long()
+        >>> for _ in range(100):
+        ...     optimizer.zero_grad()
+        ...     with optimizer.targets(y):
+        ...         loss = F.cross_entropy(model(x), y)
+        ...     loss.backward()
+        ...     optimizer.step()
+        >>> loss.item() < 0.1, list(optimizer.losses)
+        (True, ['0', '1', '2'])
+    """
+
+    # One pass and its targets. These are neither copied nor saved.
+    _labels: Any = None
+    _cuts: cuts.Cuts | None = None
+    _shown: tuple[tuple[Tensor, Tensor, Mark], ...] = ()
+    _open = _paused = _measuring = False
+
+    def __init__(
+        self,
+        model: nn.Module,
+        blocks: Iterable[nn.Module],
+        outputs: int | None = None,
+        lr: float = 0.01,
+        *,
+        loss: Callable[..., Tensor] = F.cross_entropy,
+        heads: str | Iterable[nn.Module] = "learned",
+        params: Any = None,
+        seed: int = 0,
+        **options: Any,
+    ) -> None:
+        if not callable(loss):
+            raise TypeError(f"loss is {loss!r}; give a function, such as F.cross_entropy.")
+        self._model, self._wrapper = parallel.unwrap(model, "LocalLoss")
+        self._blocks, self._loss = layout.named(self._model, blocks), loss
+        least = 2 if loss is F.cross_entropy else 1
+        self.heads = layout.heads_for(self._model, self._blocks, heads, outputs, least)
+        self._follow_blocks()
+        self.losses: dict[str, Tensor] = {}
+        settings = {"seed": checks.count("seed", seed, least=0)}
+        groups = layout.groups_with(self.heads, model.parameters() if params is None else params)
+        super().__init__(groups, lr, settings, **options)
+        self._shared = False
+        layout.owners(self._blocks, self._model)
+
+    @contextmanager
+    def targets(self, labels: Any) -> Iterator[None]:
+        """Have the blocks learn `labels` from the model's calls inside. Compute the loss there too.
+
+        A factor on that loss, as from accumulation or `GradScaler`, scales the blocks' updates too.
+        """
+        self._labels = labels
+        if self._open or self._paused:
+            yield
+            return
+        self._follow_blocks()
+        record = cuts.Cuts(layout.owners(self._blocks, self._model), self._on_backward)
+        with ExitStack() as stack:
+            stack.callback(setattr, record, "link", None)  # or the graph would hold itself
+            stack.callback(setattr, self, "_open", False)
+            self._open = True
+            for (name, block), head in zip(self._blocks.items(), self.heads, strict=True):
+                hook = functools.partial(self._leave, record, name, head)
+                stack.enter_context(block.register_forward_hook(hook))
+            stack.enter_context(self._model.register_forward_hook(cuts.check_output))
+            with scaling.Losses(record.meet_loss):
+                yield
+        if record.waiting:
+            self._cuts = record
+            self._show(record)
+
+    def _follow_blocks(self) -> None:
+        for head, block in zip(self.heads, self._blocks.values(), strict=True):
+            layout.follow(head, block, self._model)
+
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    def _leave(self, record: cuts.Cuts, name: str, head: nn.Module, *call: Any) -> Any:
+        """A forward hook: learn from a block's output, and return it cut off from the block."""
+        output = call[-1]
+        cuts.refuse_checkpoint(name)
+        if not torch.is_grad_enabled():
+            return output
+        self._share_heads(record)
+        items, structure = internals.flatten_tree(output)
+        tensors = [item for item in items if isinstance(item, Tensor)]
+        if not (tensors and tensors[0].is_floating_point()):
+            raise TypeError(
+                f"Block {name!r} returned a {type(output).__name__} with no float tensor first; "
+                "choose a block that returns its activity, alone or first in a tuple or a dict."
+            )
+        loss, precision = self._head_loss(name, head, tensors[0])
+        leaves = cuts.claim(loss.grad_fn, name)
+        layout.own(record.owners, set(leaves) - set(head.parameters()), name, self._model)
+        # In float16 small errors vanish, so they get the scale that GradScaler had last.
+        scale = self.memory.get("scale") if precision is torch.float16 else None
+        updates = record.differentiate(loss, leaves, scale)
+        self.losses[name] = loss.detach()
+        above = record.cut([tensors[0], *(t for t in tensors[1:] if t.requires_grad)], updates)
+        return structure.unflatten([above.get(id(item), item) for item in items])
+
+    def _head_loss(
+        self, name: str, head: nn.Module, activity: Tensor
+    ) -> tuple[Tensor, torch.dtype]:
+        labels = self._labels
+        if isinstance(labels, Tensor):
+            labels = labels.to(activity.device)
+        if isinstance(head, Head):
+            if not head.weight.numel():
+                self.state.pop(head.weight, None)  # Adagrad, for one, has made it in advance
+            guess = head(activity, labels, self.settings["seed"])
+        else:
+            guess = head(activity)
+        loss = score(self._loss, guess, labels, classes_last=isinstance(head, Head))
+        if not (isinstance(loss, Tensor) and loss.numel() == 1):
+            raise ValueError(
+                f"The loss of block {name!r} is {structures.outline(loss)}; have loss= return a "
+                "tensor with a single number, such as a mean."
+            )
+        return loss, getattr(guess, "dtype", activity.dtype)
+
+    def _share_heads(self, record: cuts.Cuts) -> None:
+        """The wrapper does not know the heads, so they start as those of the first rank."""
+        self._wrapper = internals.running_data_parallel() or self._wrapper
+        if self._wrapper and not (self._shared or self._measuring):
+            self.settings["seed"] = parallel.shared_seed(self.settings["seed"], self._wrapper)
+            parallel.share(self.heads, self._wrapper)
+            self._shared = True
+        if self._wrapper and self._wrapper.require_backward_grad_sync:
+            record.wrapper = self._wrapper
+
+    def _show(self, record: cuts.Cuts) -> None:
+        """Put the updates in each `.grad` that is empty, until `backward()` brings them scaled."""
+        if self._wrapper or self._measuring:
+            return
+        for updates in record.waiting:
+            for leaf, update in updates.items():
+                if leaf.grad is None:
+                    leaf.grad = update
+                    self._shown += ((leaf, update, Mark(update)),)
+
+    def _hide(self) -> None:
+        for leaf, update, _ in self._shown:
+            if leaf.grad is update:
+                leaf.grad = None
+        self._shown = ()
+
+    def _on_backward(self, record: cuts.Cuts) -> None:
+        if self._measuring:
+            return
+        if not all(mark.is_on(update) for _, update, mark in self._shown):
+            raise RuntimeError(
+                "A block's .grad was changed in place between targets() and backward(); clip "
+                "after backward(), clear with optimizer.zero_grad(), and add up your losses first."
+            )
+        self._hide()
+        if record.factor is not None:
+            self.memory["scale"] = record.factor.float().clamp(min=1)
+        if {weight.grad is None for weight in record.owners} == {True}:
+            self.heads.zero_grad()  # after a skipped step, since `model.zero_grad()` misses them
+        if wrapper := record.wrapper:
+            internals.after_backward(lambda: parallel.average_updates(wrapper, self.heads))
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """Clear `.grad`. The updates of a pass that still waits for `backward()` are kept."""
+        self._hide()
+        super().zero_grad(set_to_none)
+
+    def estimate(self) -> None:
+        """Nothing is left to do: `backward()` has written `.grad`."""
+
+    def _prepare(self) -> None:
+        waiting = self._cuts.waiting if self._cuts else ()
+        self._cuts, self._shown = None, ()
+        if any(leaf.grad is not update for updates in waiting for leaf, update in updates.items()):
+            raise RuntimeError(
+                "The updates of the last targets() have not all reached .grad; call backward() "
+                "before step(), on a loss that is computed from the last block's output."
+            )
+
+    def advance(self) -> None:
+        super().advance()
+        self.heads.zero_grad()  # which `model.zero_grad()` would miss
+
+    def gradient_alignment(self, closure: Callable[[], Any]) -> dict[str, float]:
+        """Degrees between each block's update and the true gradient; below 90 descends.
+
+        `closure` returns the loss. Unless it enters `targets` itself, it must use the batch that
+        `targets` had last. It runs twice, once with backpropagation's memory, and changes nothing.
+        """
+
+        def local() -> Any:
+            with self.targets(self._labels):
+                return closure()
+
+        both = nn.ModuleList([self._model, self.heads])
+        before = {name: getattr(self, name) for name in (*_PASS, "losses")}
+        self._measuring, self._cuts, self.losses = True, None, {}
+        try:
+            with self._wrapper.no_sync() if self._wrapper else nullcontext():
+                updates = verification.updates_from(both, local)
+                self._paused, owners = True, self._cuts.owners if self._cuts else {}
+                gradients = verification.updates_from(both, closure)
+        finally:
+            vars(self).update(before)
+        return angles.by_block(owners, both, updates, gradients)
+
+    def _signature(self) -> dict[str, Any]:
+        heads = set(self.heads.parameters())  # some have no shape before their first input
+        groups = ([p for p in group["params"] if p not in heads] for group in self.param_groups)
+        return {
+            "rule": type(self).__name__,
+            "base": type(self._base).__name__,
+            "shapes": [[list(p.shape) for p in group] for group in groups],
+            "blocks": list(self._blocks),
+            "heads": [[name, p.requires_grad] for name, p in self.heads.named_parameters()],
+        }
+
+    def _packed(self, saved: dict[str, Any]) -> dict[str, Any]:
+        heads = self.heads.state_dict().items()
+        known = {name: value for name, value in heads if not nn.parameter.is_lazy(value)}
+        return saving.packed(saved, self._signature(), self.memory | {"heads": known})
+
+    def _unpacked(self, saved: dict[str, Any]) -> dict[str, Any]:
+        saved = super()._unpacked(saved)
+        if saving.RULE in saved["state"]:
+            layout.load(self.heads, saved["state"][saving.RULE].pop("heads"))
+        else:  # of a plain optimizer, which knows no heads
+            given = saved["param_groups"][0]["params"]
+            heads = set(self.heads.parameters()) - set(self._model.parameters())
+            given += [object() for weight in self.settings["params"] if weight in heads]
+        return saved
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: item for name, item in super().__getstate__().items() if name not in _PASS}
+
+
+_PASS = ("_labels", "_cuts", "_shown", "_open", "_paused", "_measuring")
