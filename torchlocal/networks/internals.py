@@ -11,7 +11,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -76,31 +76,20 @@ embedding_bag = _find("torch:ops.aten._embedding_bag.default")
 APPLY = getattr(Function.apply, "__code__", None)
 
 
-class Schema(NamedTuple):
-    """What torch declares of one of its operations."""
-
-    name: str
-    run: Callable[..., Any]
-    defaults: dict[str, Any]  # every argument by name, in order
-    writes: tuple[tuple[int, str], ...]  # the arguments that it changes in place
-    composite: bool  # it is made of other operations
-    marks_views: bool  # torch links its results to their base before a mode sees it
-
-
-def schema_of(op: Any) -> Schema:
+def schema_of(op: Any) -> dict[str, Any]:
+    """What torch declares of one of its operations, as the fields of an `Operation`."""
     arguments, known = op._schema.arguments, _has_kernel(op.name())
-    return Schema(
-        name=op.overloadpacket.__name__,
-        run=op._op,
-        defaults={argument.name: argument.default_value for argument in arguments},
-        writes=tuple(
+    return {
+        "run": op._op,
+        "defaults": {argument.name: argument.default_value for argument in arguments},
+        "writes": tuple(
             (place, argument.name)
             for place, argument in enumerate(arguments)
             if argument.alias_info and argument.alias_info.is_write
         ),
-        composite=known and _has_kernel_for(op.name(), _COMPOSITE),
-        marks_views=known and _has_kernel_for(op.name(), _VIEWS),
-    )
+        "composite": known and _has_kernel_for(op.name(), _COMPOSITE),
+        "marks_views": known and _has_kernel_for(op.name(), _VIEWS),
+    }
 
 
 def never_compiled(function: _Callable) -> _Callable:
@@ -117,12 +106,12 @@ class Mode(_Mode):  # type: ignore[misc, valid-type]
     def _should_skip_dynamo(cls) -> bool:
         return False  # `never_compiled` costs less
 
-    def decompose(self, op: Any, marks_views: bool, args: Any, kwargs: dict[str, Any]) -> Any:
+    def decompose(self, operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         """Run a composite operation so that this mode sees its parts."""
         _push(self)
         try:
-            with _exclude(_VIEWS, marks_views):  # a view must be linked to its base exactly once
-                return op._op_dk(_COMPOSITE, *args, **kwargs)
+            with _exclude(_VIEWS, operation.marks_views):  # or a view is linked to its base twice
+                return operation.op._op_dk(_COMPOSITE, *args, **kwargs)
         finally:
             _pop(None)
 

@@ -114,3 +114,33 @@ def test_a_state_or_a_penalty_that_a_module_keeps_passes_its_error():
     for net in (model, reference):
         sum(net(x).sum() + net.penalty for x in xs).backward()
     torch.testing.assert_close(*([p.grad for p in net.parameters()] for net in (model, reference)))
+
+
+SHARING = [
+    lambda a, b: a + b,
+    lambda a, b: a * b,
+    lambda a, b: 2 * a,
+    lambda a, b: 1 * a + 1,
+    lambda a, b: a.tanh(),
+    lambda a, b: a.relu() - b,
+    lambda a, b: a**2,
+    lambda a, b: a.T,
+    lambda a, b: torch.addmm(a, a, b),
+    lambda a, b: a.mean(0).expand(6, 6),
+    lambda a, b: torch.cat([a, b])[3:9],
+]
+
+
+@given(st.lists(st.tuples(st.sampled_from(SHARING), st.integers(0), st.integers(0)), min_size=4))
+def test_an_error_that_two_paths_share_is_never_overwritten(wiring):
+    def forward(m, h):
+        values = [h.tanh()]
+        for operation, one, other in wiring[:8]:
+            values.append(
+                operation(values[-1 - one % 2 % len(values)], values[other % len(values)])
+            )
+        return (values[-1] + values[-2]).tanh()
+
+    model, x = zoo.between(forward).double(), torch.randn(6, 6, dtype=torch.float64)
+    optimizer = FeedbackAlignment(model, 0.1)
+    assert optimizer.compare_with_autograd(lambda: model(x).square().sum()) == {}

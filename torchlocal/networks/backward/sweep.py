@@ -10,8 +10,8 @@ from torchlocal.networks import internals
 from torchlocal.networks.backward import direct
 from torchlocal.networks.backward.feedback import Feedback
 from torchlocal.networks.forward.recorder import refusal
-from torchlocal.networks.graph import weights
-from torchlocal.networks.graph.derivatives import IN_PLACE, UNSHARED, Errors
+from torchlocal.networks.graph import replay, weights
+from torchlocal.networks.graph.derivatives import Errors
 from torchlocal.networks.graph.record import ACTIVITY, Step, Value, steps_below
 
 
@@ -46,22 +46,27 @@ class _Sweep:
         self.sources: dict[Value, Tensor] = {}
         self._feedback, self._retain = feedback, retain
         self._arrived: dict[Step, list[Tensor | None]] = {}
-        self._unshared: set[Step | None] = set()  # steps whose error nothing else holds
         self._hooked: set[tuple[Step, int]] = set()
         self._direct: direct.Direct | None = None
         self._may_warn = feedback.method not in ("exact", "sign")
 
-    def add(self, value: Value, error: Tensor) -> None:
+    def add(self, value: Value, error: Tensor, spare: bool = False) -> None:
+        """Add to the error of `value`. If nothing else holds `error`, it is `spare`."""
         if error.shape != value.shape or error.dtype != value.dtype or error.device != value.device:
             error = _fitted(error, value)
         step = value.step
         if step is None:
             self.sources[value] = _sum(self.sources.get(value), error)
-        elif errors := self._arrived.get(step):
-            errors[value.index] = _sum(errors[value.index], error)
-        else:
-            errors = self._arrived[step] = [None] * len(step.shapes)
-            errors[value.index] = error
+            return
+        errors = self._arrived.get(step) or self._arrived.setdefault(
+            step, [None] * len(step.shapes)
+        )
+        old = errors[value.index]
+        if old is not None and step.spare:
+            error, spare = old.add_(error), True
+        elif old is not None:
+            error, spare = error.add_(old) if spare and _is_dense(error) else _sum(old, error), True
+        errors[value.index], step.spare = error, spare and len(errors) == 1 and _is_dense(error)
 
     def descend(self, steps: list[Step]) -> None:
         """Pass the errors of each step on to its inputs, and let go of them."""
@@ -71,12 +76,13 @@ class _Sweep:
                 continue
             if step.hooks:
                 self._call_hooks(step, errors, list(step.hooks))
-            for value, error in zip(step.inputs, self._pass(step, errors), strict=False):
+            fresh, inputs = step.operation.fresh, step.inputs
+            alone = len(inputs) == 1 and step.operation.rule is not replay.pull_back
+            spare = step.spare and (fresh or alone)
+            for value, error in zip(inputs, self._pass(step, errors), strict=False):
                 if error is not None and value.learns:
-                    self.add(value, error)
+                    self.add(value, error, spare or (fresh and error is not errors[0]))
             error = None
-            if step.name == UNSHARED:
-                self._unshared.add(step.inputs[0].step)
             if not self._retain:
                 step.kept = None
 
@@ -89,13 +95,12 @@ class _Sweep:
         """
         losses, steps = direct.split_off_losses(outputs, numbers, steps)
         self.descend(losses)
-        self._unshared.clear()
         found = {}
         for value in dict.fromkeys([*outputs, *(v for step in losses for v in step.inputs)]):
             step = value.step
             if step is None or step not in self._arrived or value.role is not ACTIVITY:
                 continue
-            errors = self._arrived[step]
+            errors, step.spare = self._arrived[step], False
             if step.hooks and not any(value in later.inputs for later in steps):
                 self._call_hooks(step, errors, [value.index])  # its error is complete
             if (error := errors[value.index]) is not None:
@@ -110,7 +115,7 @@ class _Sweep:
                 continue
             self._hooked.add((step, index))
             for hook in list(step.hooks_of(index).values()):
-                self._unshared.discard(step)
+                step.spare = False
                 changed = hook(error)
                 errors[index] = error = error if changed is None else changed
 
@@ -122,8 +127,6 @@ class _Sweep:
         place of W.
         """
         rule, kept = step.operation.rule, step.observables()
-        if step in self._unshared and step.name in IN_PLACE:
-            return IN_PLACE[step.name](kept, *errors)  # type: ignore[arg-type]
         wanted = [value.learns for value in step.inputs]
         if not (step.operation.factors or step.refusal) or self._feedback.method == "exact":
             return rule(step, kept, wanted, *errors)
@@ -178,6 +181,11 @@ class _Sweep:
                 'method="sign".',
                 stacklevel=1,
             )
+
+
+def _is_dense(error: Tensor) -> bool:
+    """Whether each element has memory of its own, which those of an expanded tensor have not."""
+    return error.layout is torch.strided and all(error.stride())
 
 
 def _sum(old: Tensor | None, new: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Run a forward pass with autograd bypassed, and note each operation as a step."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from types import FrameType
 from typing import Any
@@ -31,6 +31,7 @@ from torchlocal.networks.graph.record import (
 )
 
 RUNNING: dict[int, Ledger] = {}  # the passes that are being recorded now, by thread
+_TREATMENTS: dict[int, tuple[Callable[..., Any], Operation]] = {}  # torch's ops are slow to hash
 
 
 class Recorder(internals.Mode):
@@ -63,12 +64,8 @@ class Recorder(internals.Mode):
     def __torch_dispatch__(
         self, op: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        operation, kwargs = describe(op), kwargs or {}
-        if route := ROUTES.get(operation.name):
-            return route(self, operation, args, kwargs)
-        if operation.composite:
-            return self.decompose(op, operation.marks_views, args, kwargs)
-        return self.record(operation, args, kwargs)
+        route, operation = _TREATMENTS.get(id(op)) or _treatment(op)
+        return route(self, operation, args, kwargs or {})
 
     def record(self, operation: Operation, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         """Run one operation as a whole, and give its results their values."""
@@ -100,7 +97,10 @@ class Recorder(internals.Mode):
                 step.synapse = synapse
             if operation.random:
                 step.random = replay.random_state(inputs[0].device)
-        result, written = self._run(operation, args, kwargs)
+        if operation.writes or ledger.checkpoint:
+            result, written = self._run(operation, args, kwargs)
+        else:
+            result, written = operation.run(*args, **kwargs), []
         if written and not enabled and not operation.cuts:
             return result
         outputs = results_in(result) or written
@@ -134,7 +134,7 @@ class Recorder(internals.Mode):
                 device = tensors[0].device if tensors else kwargs.get("device")
                 recipe.random = replay.random_state(device or torch.device("cpu"))
         written = operation.written(args, kwargs) if operation.writes else []
-        for tensor in written:
+        for tensor in () if operation.cuts else written:  # `detach_` leaves the data
             ledger.protect(tensor)
         result = operation.run(*args, **kwargs)
         if checkpoint:
@@ -166,6 +166,13 @@ class Recorder(internals.Mode):
         if self._function.transports(inputs):
             raise refusal(f"The autograd.Function {self._function.name}", inputs, self._names)
         return self._function
+
+
+def _treatment(op: Any) -> tuple[Callable[..., Any], Operation]:
+    """Decide once how every call of `op` is recorded."""
+    operation = describe(op)
+    usual = Recorder.decompose if operation.composite else Recorder.record
+    return _TREATMENTS.setdefault(id(op), (ROUTES.get(operation.name, usual), operation))
 
 
 def refusal(what: str, inputs: list[Value], names: Names) -> NotImplementedError:

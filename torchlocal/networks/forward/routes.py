@@ -7,6 +7,7 @@ small steps, each of which costs Python time.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any, Protocol
 
 import torch
@@ -28,30 +29,22 @@ class Recorder(Protocol):
     ledger: Ledger
 
     def record(self, operation: Operation, args: Args, kwargs: Kwargs) -> Any: ...
-    def decompose(self, op: Any, marks_views: bool, args: Args, kwargs: Kwargs) -> Any: ...
+    def decompose(self, operation: Operation, args: Args, kwargs: Kwargs) -> Any: ...
     def __enter__(self) -> Any: ...
     def __exit__(self, *error: Any) -> None: ...
-
-
-def _in_parts(recorder: Recorder, operation: Operation, args: Args, kwargs: Kwargs) -> Any:
-    return recorder.decompose(operation.op, operation.marks_views, args, kwargs)
-
-
-def _unfused(recorder: Recorder, operation: Operation, args: Args, kwargs: Kwargs) -> Any:
-    with unfused():
-        return _in_parts(recorder, operation, args, kwargs)
 
 
 def _attention(recorder: Recorder, operation: Operation, args: Args, kwargs: Kwargs) -> Any:
     """Without dropout it keeps its fused kernel, which stores no attention matrix."""
     query = args[0]
     if any(args[4:5]):  # the CPU has no fused kernel with dropout
-        return (_in_parts if query.is_cpu else _unfused)(recorder, operation, args, kwargs)
+        with nullcontext() if query.is_cpu else unfused():
+            return recorder.decompose(operation, args, kwargs)
     values = [recorder.ledger.read(part) for part in args[:4] if part is not None]
     # The CPU's kernel has a direct rule, which gives the mask no error.
     plain = all(v.role is not WEIGHT for v in values) and not any(v.learns for v in values[3:])
     if plain and query.is_cpu and query.ndim == 4:
-        return _in_parts(recorder, operation, args, kwargs)
+        return recorder.decompose(operation, args, kwargs)
     return recorder.record(operation, args, kwargs)
 
 
@@ -61,7 +54,7 @@ def _matmul(recorder: Recorder, operation: Operation, args: Args, kwargs: Kwargs
     batched = left.ndim > 2 and right.ndim > 2 and not kwargs
     if batched and not (recorder.ledger.read(left).fixed or recorder.ledger.read(right).fixed):
         return recorder.record(_whole_matmul(), args, kwargs)
-    return _in_parts(recorder, operation, args, kwargs)
+    return recorder.decompose(operation, args, kwargs)
 
 
 @functools.cache
@@ -76,7 +69,7 @@ def _dropout(recorder: Recorder, operation: Operation, args: Args, kwargs: Kwarg
     if p == 0 or not training:
         return activity
     if not (0 < p < 1 and activity.is_cpu) or internals.running_checkpoint():
-        return _in_parts(recorder, operation, args, kwargs)
+        return recorder.decompose(operation, args, kwargs)
     mask = torch.empty_like(activity).bernoulli_(1 - p).div_(1 - p)
     return recorder.record(describe(aten.mul.Tensor), (activity, mask), {})
 
@@ -88,7 +81,8 @@ def _embedding_bag(recorder: Recorder, operation: Operation, args: Args, kwargs:
 
 def _recurrent(recorder: Recorder, operation: Operation, args: Args, kwargs: Kwargs) -> Any:
     if args[0].is_cpu or operation.op is operation.op.overloadpacket.data:  # a packed sequence
-        return _unfused(recorder, operation, args, kwargs)
+        with unfused():
+            return recorder.decompose(operation, args, kwargs)
     with recorder:
         return recurrence.layers(operation.op.overloadpacket.__name__, *args)
 

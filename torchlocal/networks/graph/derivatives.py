@@ -5,7 +5,9 @@ under autograd: that is slower and stores all its inputs, but is just as exact.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import partial
+from itertools import compress
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,27 +26,29 @@ OTHER = (-99,)  # the error of each of two factors reads only the other
 class Derivative(NamedTuple):
     """`rule(step, kept, wanted, *errors)`, and the places in `kept` that it reads.
 
-    A rule may leave broadcast axes in its errors; the sweep sums over them.
+    A rule may leave broadcast axes in its errors; the sweep sums over them. It may overwrite the
+    error of a step that is `spare`, which saves a pass through memory.
     """
 
     rule: Callable[..., Errors]
     reads: tuple[int, ...] | None  # None for every input
+    fresh: bool = False  # it returns new tensors, or else the very error that it was given
 
 
 DERIVATIVES: dict[str, Derivative] = {}  # by torch's name for the operation and its overload
 
 
 def _derivative(
-    *ops: str, reads: tuple[int, ...] | None = ()
+    *ops: str, reads: tuple[int, ...] | None = (), fresh: bool = False
 ) -> Callable[[Callable[..., Errors]], Callable[..., Errors]]:
     def register(rule: Callable[..., Errors]) -> Callable[..., Errors]:
-        DERIVATIVES.update(dict.fromkeys(ops, Derivative(rule, reads)))
+        DERIVATIVES.update(dict.fromkeys(ops, Derivative(rule, reads, fresh)))
         return rule
 
     return register
 
 
-@_derivative("linear", reads=(0, 1))
+@_derivative("linear", reads=(0, 1), fresh=True)
 def _linear(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
     activity, weight, rows = kept[0], kept[1], error
     if error.is_complex():
@@ -59,26 +63,28 @@ def _linear(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -
     )
 
 
-@_derivative("mm", "bmm", reads=(0, 1))
+@_derivative("mm", "bmm", reads=(0, 1), fresh=True)
 def _product(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
     left, right = kept
     times = product if error.ndim == 2 else torch.matmul
-    return times(error, right.mH) if wanted[0] else None, times(left.mH, error) if wanted[
-        1
-    ] else None
+    to_left = times(error, right.mH) if wanted[0] else None
+    return to_left, times(left.mH, error) if wanted[1] else None
 
 
-@_derivative("addmm", reads=(1, 2))
+@_derivative("addmm", reads=(1, 2), fresh=True)
 def _affine(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
     beta, alpha = step.kwargs.get("beta", 1), step.kwargs.get("alpha", 1)
     return _times(error, beta), *_product(step, kept[1:], wanted[1:], _times(error, alpha))
 
 
-def _times(error: Tensor, number: complex) -> Tensor:
-    return error if number == 1 else error * number.conjugate()
+def _times(error: Tensor, factor: Any, spare: bool = False) -> Tensor:
+    if not isinstance(factor, Tensor) and factor == 1:
+        return error
+    factor = factor.conj() if isinstance(factor, Tensor) else factor.conjugate()
+    return error.mul_(factor) if spare else error.mul(factor)
 
 
-@_derivative("convolution", reads=(0, 1))
+@_derivative("convolution", reads=(0, 1), fresh=True)
 def _convolution(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
     geometry = step.args[3:]
     mask = [*wanted, False][:3]  # there may be no bias
@@ -94,39 +100,21 @@ def _embedding(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor
     return [aten.embedding_backward.default(error, kept[1], step.inputs[0].shape[0], *options)]
 
 
-@_derivative("relu", "relu_", reads=(RESULT,))
-def _relu(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
-    return [aten.threshold_backward.default(error, kept[RESULT], 0)]
+def _activation(kernel: Any, place: int, *constants: float) -> Derivative:
+    """For a function whose derivative is one of torch's kernels, which reads `kept[place]`."""
+
+    def rule(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
+        run = partial(kernel.grad_input, grad_input=error) if step.spare else kernel.default
+        return [run(error, kept[place], *constants, **step.kwargs)]
+
+    return Derivative(rule, (place,), fresh=True)
 
 
-def _relu_in_place(kept: list[Tensor], error: Tensor) -> Errors:
-    return [aten.threshold_backward.grad_input(error, kept[RESULT], 0, grad_input=error)]
-
-
-# The largest error of a CNN is the one below its pooling. That rule makes it anew, so the next
-# may overwrite it and spare an allocation.
-UNSHARED = "max_pool2d_with_indices"
-IN_PLACE = {"relu": _relu_in_place, "relu_": _relu_in_place}
-
-
-@_derivative("tanh", "tanh_", reads=(RESULT,))
-def _tanh(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
-    return [aten.tanh_backward.default(error, kept[RESULT])]
-
-
-@_derivative("sigmoid", "sigmoid_", reads=(RESULT,))
-def _sigmoid(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
-    return [aten.sigmoid_backward.default(error, kept[RESULT])]
-
-
-@_derivative("gelu", reads=(0,))
-def _gelu(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
-    return [aten.gelu_backward.default(error, kept[0], **step.kwargs)]
-
-
-@_derivative("silu", reads=(0,))
-def _silu(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
-    return [aten.silu_backward.default(error, kept[0])]
+DERIVATIVES["relu"] = DERIVATIVES["relu_"] = _activation(aten.threshold_backward, RESULT, 0)
+DERIVATIVES["tanh"] = DERIVATIVES["tanh_"] = _activation(aten.tanh_backward, RESULT)
+DERIVATIVES["sigmoid"] = DERIVATIVES["sigmoid_"] = _activation(aten.sigmoid_backward, RESULT)
+DERIVATIVES["gelu"] = _activation(aten.gelu_backward, 0)
+DERIVATIVES["silu"] = _activation(aten.silu_backward, 0)
 
 
 @_derivative("pow.Tensor_Scalar", reads=(0,))
@@ -134,7 +122,7 @@ def _power(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) ->
     power = step.args[1]
     if error.is_complex() or power == 0:
         return replay.pull_back(step, kept, wanted, error)
-    return [kept[0].pow(power - 1).mul_(power).mul_(error)]
+    return [_times(_times(error, kept[0].pow(power - 1), step.spare), power, spare=True)]
 
 
 @_derivative("_softmax", "_safe_softmax", "_log_softmax", reads=(RESULT,))
@@ -174,7 +162,7 @@ def _total(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) ->
 
 @_derivative("exp", reads=(RESULT,))
 def _exp(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
-    return [error * kept[RESULT].conj()]
+    return [_times(error, kept[RESULT], step.spare)]
 
 
 @_derivative("rsqrt", reads=(RESULT,))
@@ -187,15 +175,14 @@ def _negative(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor)
     return [-error]
 
 
-@_derivative("mul.Tensor", "mul_.Tensor", "mul.Scalar", reads=OTHER)
+@_derivative("mul.Tensor", "mul_.Tensor", "mul.Scalar", reads=OTHER, fresh=True)
 def _scaling(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
     if len(wanted) == 1:
         first, second = step.args
-        return [_times(error, first if isinstance(first, int | float | complex) else second)]
-    return (
-        error * kept[1].conj() if wanted[0] else None,
-        error * kept[0].conj() if wanted[1] else None,
-    )
+        number = first if isinstance(first, int | float | complex) else second
+        return [_times(error, number, step.spare)]
+    to_first = _times(error, kept[1], step.spare and not wanted[1]) if wanted[0] else None
+    return to_first, _times(error, kept[0], step.spare) if wanted[1] else None
 
 
 @_derivative("clone", "_to_copy", "expand", "alias")
@@ -264,36 +251,22 @@ def _join(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> 
     return [part if size else None for part, size in zip(parts, sizes, strict=True)]
 
 
-@_derivative("max_pool2d_with_indices", reads=(0, RESULT))
+@_derivative("max_pool2d_with_indices", reads=(0, RESULT), fresh=True)
 def _max_pool(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor, _: None) -> Errors:
     arguments = step.named(kept).values()
     return [aten.max_pool2d_with_indices_backward.default(error, *arguments, kept[RESULT])]
 
 
-@_derivative("native_batch_norm", reads=(0, 1, 2, 3, 4, -2, -1))
-def _batch_norm(step: Step, kept: list[Tensor], wanted: list[bool], *errors: Tensor) -> Errors:
-    activity, gain, bias, *running, training, _, eps = step.named(kept).values()
-    found = aten.native_batch_norm_backward.default(
-        errors[0], activity, gain, *running, *kept[-2:], training, eps, _mask(wanted, gain, bias)
-    )
-    return _present(found, gain, bias)
-
-
-@_derivative("native_layer_norm", reads=(0, 1, 2, -2, -1))
-def _layer_norm(step: Step, kept: list[Tensor], wanted: list[bool], *errors: Tensor) -> Errors:
-    activity, shape, gain, bias, _ = step.named(kept).values()
-    found = aten.native_layer_norm_backward.default(
-        errors[0], activity, shape, *kept[-2:], gain, bias, _mask(wanted, gain, bias)
-    )
-    return _present(found, gain, bias)
-
-
-def _mask(wanted: list[bool], gain: Tensor | None, bias: Tensor | None) -> list[bool]:
-    """`wanted` for the input, the gain and the bias of a normalisation, which may lack either."""
-    flags = iter(wanted[1:])
-    return [wanted[0], *(part is not None and next(flags) for part in (gain, bias))]
-
-
-def _present(errors: Errors, gain: Tensor | None, bias: Tensor | None) -> Errors:
-    pairs = zip(errors[1:], (gain, bias), strict=True)
-    return [errors[0], *(error for error, part in pairs if part is not None)]
+@_derivative("native_batch_norm", reads=(0, 1, 2, 3, 4, -2, -1), fresh=True)
+@_derivative("native_layer_norm", reads=(0, 1, 2, -2, -1), fresh=True)
+def _norm(step: Step, kept: list[Tensor], wanted: list[bool], *errors: Tensor) -> Errors:
+    given, flags = step.arguments(kept)[0], iter(wanted)
+    if step.name == "native_layer_norm":
+        activity, shape, gain, bias, _ = given
+        kernel, rest = aten.native_layer_norm_backward, (shape, *kept[-2:], gain, bias)
+    else:
+        activity, gain, bias, *running, training, _, eps = given
+        kernel, rest = aten.native_batch_norm_backward, (gain, *running, *kept[-2:], training, eps)
+    present = [part is not None for part in (activity, gain, bias)]
+    found = kernel.default(errors[0], activity, *rest, [has and next(flags) for has in present])
+    return list(compress(found, present))

@@ -1,5 +1,6 @@
 """Looking up what the recorder must know of an operation: its use of memory and of weights."""
 
+import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -25,36 +26,29 @@ _UNIT_BY_UNIT = (
 )
 
 
-_KNOWN: dict[int, Operation] = {}  # by id, since torch's operations are slow to hash
-
-
+@functools.cache
 def describe(op: Any) -> Operation:
-    return _KNOWN.get(id(op)) or _KNOWN.setdefault(id(op), _look_up(op))
-
-
-def _look_up(op: Any) -> Operation:
     schema, key = internals.schema_of(op), str(op).removeprefix("aten.").removesuffix(".default")
-    name = schema.name
-    rule, reads = DERIVATIVES.get(key, (replay.pull_back, None))
+    name = op.overloadpacket.__name__
+    rule, reads, fresh = DERIVATIVES.get(key, (replay.pull_back, None, False))
+    schema["run"] = FASTER.get(key, schema["run"])
+    schema["composite"] &= key not in DERIVATIVES
     return Operation(
         op=op,
         name=name,
-        run=FASTER.get(key, schema.run),
         rule=rule,
+        fresh=fresh,
         reads=reads and (reads if reads is OTHER else tuple(i for i in reads if i >= 0)),
         results=() if reads is OTHER else tuple(i for i in reads or () if i < 0),
-        defaults=schema.defaults,
         native=op.namespace == "aten",
-        composite=schema.composite and key not in DERIVATIVES,
-        marks_views=schema.marks_views,
         moves=op.is_view or "copy" in name,
         blank=name.endswith("_like") or name.startswith("new_"),
         cuts=name in ("detach", "detach_"),
         random=torch.Tag.nondeterministic_seeded in op.tags,
-        writes=schema.writes,
         reshapes=torch.Tag.inplace_view in op.tags,
         factors=_PRODUCTS.get(name.removesuffix("_")),
         unit_by_unit=_is_pointwise(op) or any(part in f"{name}." for part in _UNIT_BY_UNIT),
+        **schema,
     )
 
 
