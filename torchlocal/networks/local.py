@@ -88,7 +88,7 @@ class LocalLoss(Rule):
         settings = {"seed": checks.count("seed", seed, least=0)}
         groups = layout.groups_with(self.heads, model.parameters() if params is None else params)
         super().__init__(groups, lr, settings, **options)
-        self._shared = False
+        self._base_name, self._shared = options.get("base", torch.optim.SGD).__name__, False
         layout.owners(self._blocks, self._model)
 
     @contextmanager
@@ -97,9 +97,12 @@ class LocalLoss(Rule):
 
         A factor on that loss, as from accumulation or `GradScaler`, scales the blocks' updates too.
         """
-        self._labels = labels
+        outer, self._labels = self._labels, labels
         if self._open or self._paused:
-            yield
+            try:
+                yield
+            finally:
+                self._labels = outer
             return
         self._follow_blocks()
         record = cuts.Cuts(layout.owners(self._blocks, self._model), self._on_backward)
@@ -110,10 +113,10 @@ class LocalLoss(Rule):
             for (name, block), head in zip(self._blocks.items(), self.heads, strict=True):
                 hook = functools.partial(self._leave, record, name, head)
                 stack.enter_context(block.register_forward_hook(hook))
-            stack.enter_context(self._model.register_forward_hook(cuts.check_output))
+            stack.enter_context(self._model.register_forward_hook(record.check_call))
             with scaling.Losses(record.meet_loss):
                 yield
-        if record.waiting:
+        if record.updates:
             self._cuts = record
             self._show(record)
 
@@ -125,7 +128,7 @@ class LocalLoss(Rule):
     def _leave(self, record: cuts.Cuts, name: str, head: nn.Module, *call: Any) -> Any:
         """A forward hook: learn from a block's output, and return it cut off from the block."""
         output = call[-1]
-        cuts.refuse_checkpoint(name)
+        cuts.check_context(name)
         if not torch.is_grad_enabled():
             return output
         self._share_heads(record)
@@ -143,6 +146,7 @@ class LocalLoss(Rule):
         scale = self.memory.get("scale") if precision is torch.float16 else None
         updates = record.differentiate(loss, leaves, scale)
         self.losses[name] = loss.detach()
+        record.called.add(name)
         above = record.cut([tensors[0], *(t for t in tensors[1:] if t.requires_grad)], updates)
         return structure.unflatten([above.get(id(item), item) for item in items])
 
@@ -180,7 +184,7 @@ class LocalLoss(Rule):
         """Put the updates in each `.grad` that is empty, until `backward()` brings them scaled."""
         if self._wrapper or self._measuring:
             return
-        for updates in record.waiting:
+        for updates in record.updates:
             for leaf, update in updates.items():
                 if leaf.grad is None:
                     leaf.grad = update
@@ -217,7 +221,7 @@ class LocalLoss(Rule):
         """Nothing is left to do: `backward()` has written `.grad`."""
 
     def _prepare(self) -> None:
-        waiting = self._cuts.waiting if self._cuts else ()
+        waiting = self._cuts.updates[self._cuts.reached :] if self._cuts else ()
         self._cuts, self._shown = None, ()
         if any(leaf.grad is not update for updates in waiting for leaf, update in updates.items()):
             raise RuntimeError(
@@ -242,25 +246,30 @@ class LocalLoss(Rule):
 
         both = nn.ModuleList([self._model, self.heads])
         before = {name: getattr(self, name) for name in (*_PASS, "losses")}
-        self._measuring, self._cuts, self.losses = True, None, {}
+        self._measuring, self.losses = True, {}
         try:
             with self._wrapper.no_sync() if self._wrapper else nullcontext():
                 updates = verification.updates_from(both, local)
-                self._paused, owners = True, self._cuts.owners if self._cuts else {}
+                self._paused = True
                 gradients = verification.updates_from(both, closure)
+            owners = self._cuts.owners if self._cuts else {}
         finally:
             vars(self).update(before)
-        return angles.by_block(owners, both, updates, gradients)
+        blocks = {
+            name: owners[weight] for name, weight in both.named_parameters() if weight in owners
+        }
+        return angles.between(updates, gradients, blocks)
 
     def _signature(self) -> dict[str, Any]:
         heads = set(self.heads.parameters())  # some have no shape before their first input
         groups = ([p for p in group["params"] if p not in heads] for group in self.param_groups)
         return {
             "rule": type(self).__name__,
-            "base": type(self._base).__name__,
+            "base": self._base_name,
             "shapes": [[list(p.shape) for p in group] for group in groups],
             "blocks": list(self._blocks),
             "heads": [[name, p.requires_grad] for name, p in self.heads.named_parameters()],
+            "outputs": [head.outputs for head in self.heads if isinstance(head, Head)],
         }
 
     def _packed(self, saved: dict[str, Any]) -> dict[str, Any]:

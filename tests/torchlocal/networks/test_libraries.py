@@ -1,10 +1,12 @@
 """Models of other libraries, where those are installed."""
 
+import functools
+
 import pytest
 import torch
 from torch.testing import assert_close
 
-from torchlocal import FeedbackAlignment
+from torchlocal import FeedbackAlignment, LocalLoss
 
 transformers = pytest.importorskip("transformers")
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -28,6 +30,29 @@ def test_exact_equals_autograd_and_feedback_reaches_every_parameter(kind):
         model(TOKENS, labels=TOKENS).loss.backward()
         assert all(weight.grad.any() for weight in model.parameters())
     assert optimizer.compare_with_autograd(lambda: model(TOKENS, labels=TOKENS).loss) == {}
+
+
+@pytest.mark.parametrize("kind", ["gpt2", "bloom", "mamba"])
+def test_each_layer_gets_autograds_update_for_its_own_head(kind):
+    def cut(head, layer, inputs, output):
+        first, *rest = output if isinstance(output, tuple) else [output]
+        guess = head(first).transpose(1, 2)
+        torch.nn.functional.cross_entropy(guess, following).backward()
+        return (first.detach(), *rest) if isinstance(output, tuple) else first.detach()
+
+    def layers(model):
+        return next(part for part in model.modules() if isinstance(part, torch.nn.ModuleList))
+
+    following = torch.nn.functional.pad(TOKENS[:, 1:], (0, 1), value=-100)
+    model, twin = language_model(kind).eval(), language_model(kind).eval()
+    heads = [torch.nn.Linear(16, 23) for _ in layers(model)]
+    with LocalLoss(model, layers(model), heads=heads).targets(following):
+        loss = model(TOKENS, labels=TOKENS).loss
+    loss.backward()
+    for layer, head in zip(layers(twin), heads, strict=True):
+        layer.register_forward_hook(functools.partial(cut, head))
+    twin(TOKENS, labels=TOKENS).loss.backward()
+    assert_close(*([weight.grad for weight in one.parameters()] for one in (model, twin)))
 
 
 def test_a_cache_of_keys_and_values_carries_its_error_to_the_earlier_call():

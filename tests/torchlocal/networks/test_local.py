@@ -239,12 +239,35 @@ def test_grad_scaler_and_clipping_keep_errors_that_float16_would_lose():
     assert moved.norm().item() == pytest.approx(0.1 * 0.01, rel=1e-3)
 
 
-def test_a_weight_that_is_also_used_above_the_blocks_gets_both_updates():
+def test_a_weight_penalty_adds_its_gradient_and_lesser_terms_scale_nothing():
     model, optimizer = mlp()
     with optimizer.targets(Y):
-        loss = F.cross_entropy(model(X), Y) + model[0][0].weight.square().sum()
-    loss.backward()
-    assert_close(model[0][0].weight.grad, plain_updates()[0] + 2 * model[0][0].weight)
+        loss = F.cross_entropy(logits := model(X), Y)
+        small, penalty = logits.square().mean(), model[0][0].weight.square().sum()
+    (loss + 0.01 * small + 3 * penalty).backward()
+    assert_close(model[0][0].weight.grad, plain_updates()[0] + 6 * model[0][0].weight)
+
+
+def test_a_retained_graph_gives_its_updates_again():
+    model, optimizer = mlp()
+    loss = forward(model, optimizer)
+    first = torch.autograd.grad(loss, model[0][0].weight, retain_graph=True)[0]
+    assert_close(first, plain_updates()[0])
+    loss.backward(retain_graph=True)
+    optimizer.step()
+    assert_close(grads(model), plain_updates()[:6])
+
+
+def test_named_groups_keep_their_rates_and_the_heads_join_the_first():
+    model = mlp()[0]
+    groups = [
+        {"params": model[2].named_parameters()},
+        {"params": model[:2].named_parameters(), "lr": 0.0},
+    ]
+    optimizer, before = LocalLoss(model, model[:2], 3, params=groups), copy.deepcopy(model)
+    optimizer.step(lambda: forward(model, optimizer).backward())
+    assert_close(model[:2].state_dict(), before[:2].state_dict(), rtol=0, atol=0)
+    assert optimizer.heads[1].bias.any() and "heads.1.bias" in optimizer.settings["param_names"]
 
 
 @pytest.mark.parametrize("base", [torch.optim.Adam, torch.optim.Adagrad])

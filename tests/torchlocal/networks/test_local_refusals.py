@@ -7,7 +7,7 @@ from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
 
 from tests.torchlocal.networks.test_local import Wired, X, Y, dense, encoder, forward, mlp
-from torchlocal import LocalLoss
+from torchlocal import FeedbackAlignment, LocalLoss
 
 
 def tied():
@@ -54,6 +54,8 @@ def inside(reentrant):
         (lambda m, x: (m.top(m.b(h := m.a(x)) + h),), {}, "skip connection"),
         (lambda m, x: m.top(m.b(m.c(m.a(m.c(x))))), {"c": dense()}, "both reach c.0"),
         (lambda m, x: m.top(m.b(m.a.forward(x))), {}, "not through forward"),
+        (lambda m, x: m.top(m.b.forward(m.a(x))), {}, r"did not call \['b'\]"),
+        (lambda m, x: (m.top(x),), {}, "did not call any"),
         (lambda m, x: m.top(checkpoint(m.a, x, use_reentrant=False)), {}, "inside a checkpoint"),
         (lambda m, x: m.top(checkpoint(m.a, x, use_reentrant=True)), {}, "inside a checkpoint"),
         (lambda m, x: m.top(m.b(m.a(x))), {"b": inside(True)}, "reentrant"),
@@ -100,6 +102,13 @@ def test_a_loop_that_would_lose_an_update():
         optimizer.step()
     with pytest.raises(NotImplementedError, match="create_graph"):
         torch.autograd.grad(forward(model, optimizer), model[0][0].weight, create_graph=True)
+
+
+def test_a_model_under_feedback_alignment():
+    model, optimizer = mlp()
+    FeedbackAlignment(model, 0.1)
+    with pytest.raises(RuntimeError, match="under FeedbackAlignment"):
+        forward(model, optimizer)
 
 
 def test_a_loss_outside_targets_brings_a_warning():

@@ -1,7 +1,8 @@
 """Cut autograd's graph after each block, and hold the block's update for `backward()`."""
 
+import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchlocal.core.precision import no_autocast
 from torchlocal.networks import internals
+from torchlocal.networks.forward.recorder import RUNNING
 
 Updates = dict[Tensor, Tensor]
 _BLOCK = "torchlocal block"  # in a node's metadata: the block whose loss has used it up
@@ -20,7 +22,9 @@ class Cuts:
     Attributes:
         owners: the block that trains each weight, also of those between the blocks.
         on_backward: called before a `backward()` gets its first update.
-        waiting: the updates of each cut that `backward()` has not reached.
+        updates: those of each cut.
+        reached: how many of the cuts `backward()` has passed.
+        called: the blocks that have learned.
         link: the last cut.
         factor: the derivative of what `backward()` was called on by the loss.
         wrapper: the `DistributedDataParallel` that will average these updates.
@@ -28,11 +32,12 @@ class Cuts:
 
     def __init__(self, owners: dict[Tensor, str], on_backward: Callable[["Cuts"], None]) -> None:
         self.owners, self.on_backward = owners, on_backward
-        self.waiting: list[Updates] = []
+        self.updates: list[Updates] = []
+        self.called: set[str] = set()
         self.link: Tensor | None = None
         self.factor: Tensor | None = None
         self.wrapper: Any = None
-        self.learning = False
+        self.learning, self.reached = False, 0
         self._found_in = self._delivered_in = -1  # which call of `backward()`
 
     def differentiate(self, loss: Tensor, leaves: list[Tensor], scale: Tensor | None) -> Updates:
@@ -54,15 +59,32 @@ class Cuts:
         """What stands for each of `tensors`, by its id, above the cut."""
         apply: Callable[..., Any] = _Cut.apply
         link = torch.empty(0, requires_grad=True) if self.link is None else self.link
-        self.link, *above = apply(self, len(self.waiting), tensors, link, *updates)
-        self.waiting.append(updates)
+        self.link, *above = apply(self, len(self.updates), tensors, link, *updates)
+        self.updates.append(updates)
         return dict(zip(map(id, tensors), above, strict=True))
 
     def meet_loss(self, error: Tensor) -> None:
-        """A hook for each number that may be the loss."""
-        if not self.learning and self._found_in != internals.running_backward():
-            self._found_in, self.factor = internals.running_backward(), error.reshape(())
-            claim(internals.running_node(), None)
+        """A hook for each number that may be the loss. It is, unless it is part of a later one."""
+        node, running = internals.running_node(), internals.running_backward()
+        if self.learning or node.metadata.get(id(self)) == running:
+            return
+        claim(node, None)
+        for below in (nodes := list(_down_to_cuts(node))):
+            below.metadata[id(self)] = running
+        if any(getattr(below, "cuts", None) is self for below in nodes):  # so no weight penalty
+            if self._found_in == running and self.factor is not None:
+                error = error.maximum(self.factor)  # of several terms, the main one weighs most
+            self._found_in, self.factor = running, error
+
+    def check_call(self, model: Any, inputs: Any, output: Any) -> None:
+        """A forward hook on the model, which refuses a wrong wiring before any `backward()`."""
+        leaves = claim(output.grad_fn, None) if isinstance(output, Tensor) else []
+        missed = {self.owners[leaf] for leaf in leaves if leaf in self.owners} - self.called
+        if missed or (torch.is_grad_enabled() and not self.called):
+            raise ValueError(
+                f"The model did not call {sorted(missed) or 'any of its blocks'}, so the error "
+                "would pass as in backpropagation; have it call block(x), and not forward()."
+            )
 
     def deliver(self, number: int) -> list[Tensor]:
         """The updates of one cut, as `backward()` passes it."""
@@ -76,7 +98,9 @@ class Cuts:
                     stacklevel=1,
                 )
             self.on_backward(self)
-        updates, self.waiting[number] = self.waiting[number].values(), {}
+        updates, self.reached = self.updates[number].values(), max(self.reached, number + 1)
+        if not internals.graph_is_retained():
+            self.updates[number] = {}
         return [u if self.factor is None else u * self.factor.to(u.device) for u in updates]
 
 
@@ -100,44 +124,43 @@ class _Cut(torch.autograd.Function):
         return *[None] * (len(ctx.needs_input_grad) - len(updates)), *updates
 
 
+def _down_to_cuts(root: Any) -> Iterator[Any]:
+    """The nodes of autograd's graph from `root` down to the leaves and the cuts."""
+    pending, seen = [root], {None}
+    while pending:
+        if (node := pending.pop()) not in seen:
+            seen.add(node)
+            yield node
+            pending += () if hasattr(node, "cuts") else (edge for edge, _ in node.next_functions)
+
+
 def claim(root: Any, block: str | None) -> list[Tensor]:
     """The leaves between `root` and the cuts below, whose graph `block` is about to use up."""
-    pending, seen, leaves = [root], set(), []
-    while pending:
-        node = pending.pop()
-        if node is None or node in seen:
-            continue
-        seen.add(node)
+    leaves = []
+    for node in _down_to_cuts(root):
         if hasattr(node, "variable"):
             leaves.append(node.variable)
-            continue
-        if _BLOCK in node.metadata:
+        elif _BLOCK in node.metadata:
             reader = "What lies above the blocks" if block is None else f"Block {block!r}"
             raise NotImplementedError(
                 f"{reader} reads an activity that block {node.metadata[_BLOCK]!r} has read or "
                 "made, so a skip connection bypasses that block's boundary; choose blocks that "
                 "contain the whole connection, or detach() the activity."
             )
-        if block is not None:
+        elif block is not None:
             if node.name() == "CheckpointFunctionBackward":
                 raise NotImplementedError(
                     f"A reentrant checkpoint hides weights from block {block!r}; give "
                     "checkpoint use_reentrant=False."
                 )
             node.metadata[_BLOCK] = block
-        if not hasattr(node, "cuts"):
-            pending += (edge for edge, _ in node.next_functions)
     return leaves
 
 
-def check_output(model: Any, inputs: Any, output: Any) -> None:
-    """A forward hook, which finds a skip connection to the output before any `backward()`."""
-    if isinstance(output, Tensor):
-        claim(output.grad_fn, None)
-
-
-def refuse_checkpoint(block: str) -> None:
-    """A checkpoint would run the block again, with no head and no cut."""
+def check_context(block: str) -> None:
+    """Refuse what would run the block again with no head and no cut, or with no graph."""
+    if threading.get_ident() in RUNNING:
+        raise RuntimeError(f"Block {block!r} is under FeedbackAlignment; call its remove() first.")
     in_function = not (internals.forward_mode_enabled() or torch.is_inference_mode_enabled())
     if in_function or internals.running_checkpoint():
         raise NotImplementedError(

@@ -11,12 +11,13 @@ from torchlocal.networks.blocks.heads import Head
 
 def named(model: nn.Module, blocks: Any) -> dict[str, nn.Module]:
     """`blocks` by their names in `model`."""
-    names, found = {module: name for name, module in model.named_modules()}, {}
-    for block in blocks if isinstance(blocks, Iterable) else [None]:
+    names = {module: name for name, module in model.named_modules()}
+    found: dict[str, nn.Module] = {}
+    for block in blocks if isinstance(blocks, Iterable) else [blocks]:
         is_part = isinstance(block, nn.Module) and block in names
         if not is_part or type(block).forward is nn.Module.forward:
             raise ValueError(
-                f"blocks holds a {type(blocks if block is None else block).__name__} that the model cannot call; give "
+                f"blocks holds a {type(block).__name__} that the model cannot call; give "
                 "a list of its own modules, such as [model.layer1, model.layer2]."
             )
         for name, other in found.items():
@@ -76,8 +77,12 @@ def groups_with(heads: nn.Module, params: Iterable[Any]) -> list[dict[str, Any]]
     for place, group in enumerate(groups):
         given = group["params"]
         groups[place] = group | {"params": [given] if isinstance(given, Tensor) else list(given)}
-    known = {weight for group in groups for weight in group["params"]}
-    groups[0]["params"] += [w for w in heads.parameters() if w.requires_grad and w not in known]
+    known = [item for group in groups for item in group["params"]]
+    has_names = any(isinstance(item, tuple) for item in known)
+    taken = {item[1] if has_names else item for item in known}
+    for name, weight in heads.named_parameters("heads"):
+        if weight.requires_grad and weight not in taken:
+            groups[0]["params"].append((name, weight) if has_names else weight)
     return groups
 
 

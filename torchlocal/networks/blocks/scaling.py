@@ -14,7 +14,7 @@ from torchlocal.networks import internals
 
 
 class Losses(TorchFunctionMode):
-    """Puts `hook` on each number that may be the loss. The first that `backward()` meets is it."""
+    """Puts `hook` on each number that may be the loss."""
 
     def __init__(self, hook: Callable[[Tensor], None]) -> None:
         super().__init__()
@@ -23,7 +23,7 @@ class Losses(TorchFunctionMode):
     @internals.never_compiled
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **kwargs or {})
-        if isinstance(result, Tensor) and result.numel() == 1 and (node := result.grad_fn):
+        if isinstance(result, Tensor) and not result.ndim and (node := result.grad_fn):
             by_scaler = sys._getframe(1).f_globals.get("__name__") == "torch.amp.grad_scaler"
             if not (by_scaler or (node.name().startswith(("Mul", "Div")) and _is_mean(node))):
                 result.register_hook(self._hook)

@@ -35,22 +35,16 @@ def _to_products(model: nn.Module, feedback: Feedback) -> dict[str, float]:
     return dict(reversed(angles.items()))
 
 
-def between(updates: dict[str, Tensor], gradients: dict[str, Tensor]) -> dict[str, float]:
-    """Degrees between two sets of updates, for each layer; a bias is left out."""
-    return {
-        layer_name(name): angle(update.to_dense(), gradients[name].to_dense())
-        for name, update in updates.items()
-        if "bias" not in name.rpartition(".")[2] or len(updates) == 1
-    }
-
-
-def by_block(
-    owners: dict[Tensor, str], model: nn.Module, *sides: dict[str, Tensor]
+def between(
+    updates: dict[str, Tensor], gradients: dict[str, Tensor], groups: dict[str, str] | None = None
 ) -> dict[str, float]:
-    """Degrees between two sets of `model`'s updates, over all the weights that each block owns."""
+    """Degrees between two sets of updates, by `groups`, or else by layer with no bias."""
+    if groups is None:
+        weights = (n for n in updates if "bias" not in n.rpartition(".")[2] or len(updates) == 1)
+        groups = {name: layer_name(name) for name in weights}
     pairs: dict[str, list[Tensor]] = {}
-    for name, weight in model.named_parameters():
-        if weight in owners and all(name in side for side in sides):
-            pair = torch.stack([side[name].to_dense().flatten() for side in sides])
-            pairs.setdefault(owners[weight], []).append(pair)
-    return {block: angle(*torch.cat(parts, 1)) for block, parts in pairs.items()}
+    for name, group in groups.items():
+        if name in updates and name in gradients:
+            pair = torch.stack([side[name].to_dense().flatten() for side in (updates, gradients)])
+            pairs.setdefault(group, []).append(pair)
+    return {group: angle(*torch.cat(parts, 1)) for group, parts in pairs.items()}
