@@ -1,11 +1,16 @@
-"""The two image classifiers of the Fashion-MNIST experiment and of the benchmark."""
+"""The models of the experiments and benchmarks on networks, and one step of their training."""
+
+from contextlib import nullcontext
+from itertools import pairwise
 
 from torch import Tensor, nn
 from torch.optim import SGD, Optimizer
+from torch.utils.checkpoint import checkpoint
 
-from torchlocal import FeedbackAlignment
+from torchlocal import FeedbackAlignment, LocalLoss
 
 BATCH = 128
+HEADS = {"LocalLoss": "learned", "LocalLoss, fixed heads": "fixed"}
 
 
 def mlp() -> nn.Module:
@@ -24,16 +29,51 @@ def cnn() -> nn.Module:
 MODELS = {"MLP": mlp, "CNN": cnn}
 
 
+class Transformer(nn.Module):
+    """Torch's encoder layers, which put each token into one of ten classes."""
+
+    def __init__(self, depth: int, width: int, checkpoints: bool) -> None:
+        super().__init__()
+        self.embedding, self.checkpoints = nn.Embedding(256, width), checkpoints
+        self.layers = nn.ModuleList(
+            nn.TransformerEncoderLayer(width, 4, 4 * width, 0.0, batch_first=True, norm_first=True)
+            for _ in range(depth)
+        )
+        self.top = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 10), nn.Flatten(0, 1))
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        x = self.embedding(tokens)
+        for layer in self.layers:
+            x = checkpoint(layer, x, use_reentrant=False) if self.checkpoints else layer(x)
+        logits: Tensor = self.top(x)
+        return logits
+
+
+def blocks_of(model: nn.Module) -> list[nn.Module]:
+    """A transformer's layers, or the last module of each hidden layer of a classifier."""
+    if isinstance(model, Transformer):
+        return list(model.layers)
+    parts = list(model.children())
+    return [
+        part
+        for part, after in pairwise(parts)
+        if isinstance(part, nn.ReLU | nn.MaxPool2d) and not isinstance(after, nn.MaxPool2d)
+    ]
+
+
 def optimizer_of(model: nn.Module, method: str) -> Optimizer:
     """The one line that differs between backpropagation and the rest."""
-    if method == "backpropagation":
+    if method in ("backpropagation", "checkpointing"):
         return SGD(model.parameters(), lr=0.01, momentum=0.9)
+    if method in HEADS:
+        return LocalLoss(model, blocks_of(model), 10, lr=0.01, momentum=0.9, heads=HEADS[method])
     return FeedbackAlignment(model, lr=0.01, momentum=0.9, method=method)
 
 
 def step(model: nn.Module, optimizer: Optimizer, images: Tensor, labels: Tensor) -> Tensor:
     optimizer.zero_grad()
-    loss = nn.functional.cross_entropy(model(images), labels)
+    with optimizer.targets(labels) if isinstance(optimizer, LocalLoss) else nullcontext():
+        loss = nn.functional.cross_entropy(model(images), labels.flatten())
     loss.backward()
     optimizer.step()
     return loss.detach()

@@ -20,13 +20,19 @@ METHODS = ("backpropagation", "exact", "fa", "dfa", "sign", "kolen-pollack")
 Data = tuple[Tensor, Tensor]
 
 
-def main(run: Run) -> None:
+def load(run: Run) -> list[Data] | None:
+    """The training set and the test set, or a note that they are missing."""
     folder = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
     data = patterns() if run.quick else _idx.load(folder)
     if data is None:
         note = f"No IDX files in {folder}; install dataset-fashion-mnist, or set FASHION_MNIST."
         print(f"  Skipped. {note}")
         run.numbers(skipped=note)
+    return data
+
+
+def main(run: Run) -> None:
+    if (data := load(run)) is None:
         return
     (train, test), epochs = data, 1 if run.quick else 3
     figure, panels = style.figure(1, len(MODELS), sharey=True)

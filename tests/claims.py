@@ -35,6 +35,15 @@ def fashion_mnist(numbers):
     assert min(cnn.values()) > 15 and cnn["fa"] > 40
 
 
+def local_loss(numbers):
+    """On made-up images, and with a small transformer."""
+    for model in ("MLP", "CNN"):
+        assert numbers[f"{model}_accuracy"]["LocalLoss"] > 90
+    ours, theirs = (numbers["megabytes"][name] for name in ("LocalLoss", "backpropagation"))
+    assert ours[-1] < 1.1 * ours[0] and theirs[-1] > 1.5 * theirs[0]
+    assert ours[-1] < 0.4 * theirs[-1]
+
+
 def linear_network(numbers):
     for angle in ("B to W¹ᵀ", "ΔW⁰ to the gradient"):
         first, last = numbers[f"degrees, {angle}"]

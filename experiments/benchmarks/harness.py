@@ -23,15 +23,18 @@ class Bench:
         self.lines: list[str] = []
 
     def time(
-        self, contenders: Mapping[str, Callable[[], Any]], repeats: int = 7
+        self,
+        contenders: Mapping[str, Callable[[], Any]],
+        repeats: int = 7,
+        clock: Callable[[], float] = time.perf_counter,
     ) -> dict[str, list[float]]:
         """Seconds for each call of each contender, after one call to warm up."""
         times: dict[str, list[float]] = {name: [] for name in contenders}
         for _ in range(1 + (1 if self.quick else repeats)):
             for name, contender in contenders.items():
-                started = time.perf_counter()
+                started = clock()
                 contender()
-                times[name].append(time.perf_counter() - started)
+                times[name].append(clock() - started)
         return {name: seconds[1:] for name, seconds in times.items()}
 
     def ratio(

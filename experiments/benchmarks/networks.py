@@ -4,6 +4,7 @@ import contextlib
 import functools
 import importlib
 import io
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +20,7 @@ BASELINE = "backpropagation"
 GOALS = {"fa": "≤ 1", "dfa": "≤ 0.85"}
 STEPS = 10
 # Width, vocabulary and goal. Direct feedback does more arithmetic the larger the vocabulary.
-GPT2 = [(128, 256, "≤ 1.25"), (32, 256, "≤ 2"), (128, 1000, "")]
+GPT2 = [(128, 256, "≤ 1.25"), (32, 256, "≤ 2"), (768, 256, ""), (128, 1000, "")]
 
 
 def main(bench: Bench) -> None:
@@ -55,7 +56,7 @@ def compare_gpt2(
     bench: Bench, width: int, vocabulary: int, goal: str = "", variant: str = ""
 ) -> None:
     runs = {method: gpt2_trainer(width, vocabulary, method) for method in (BASELINE, "fa", "dfa")}
-    times = bench.time(runs, repeats=15)
+    times = bench.time(runs, repeats=15 if width > 128 else 45, clock=time.process_time)
     for method in ("fa", "dfa"):
         name = f"GPT-2 of width {width} with {vocabulary} words{variant}"
         bench.ratio(f"{name}, {method} over {BASELINE}", times[method], times[BASELINE], goal)

@@ -161,7 +161,7 @@ class LocalLoss(Rule):
                 self.state.pop(head.weight, None)  # Adagrad, for one, has made it in advance
             guess = head(activity, labels, self.settings["seed"])
         else:
-            guess = head(activity)
+            guess = head(activity.clone())  # which a head may change in place
         loss = score(self._loss, guess, labels, classes_last=isinstance(head, Head))
         if not (isinstance(loss, Tensor) and loss.numel() == 1):
             raise ValueError(

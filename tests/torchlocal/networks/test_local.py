@@ -150,6 +150,11 @@ def test_regression(labels):
     assert_close(optimizer.losses["0"], (guess - labels.view(8, -1)).square().mean())
 
 
+def test_a_head_that_works_in_place_leaves_the_models_output_alone():
+    model, optimizer = mlp(heads=[nn.ReLU(inplace=True), nn.ReLU(inplace=True)])
+    assert_close(forward(model, optimizer), F.cross_entropy(model(X), Y))
+
+
 def test_a_block_is_freed_before_the_next_runs_and_no_graph_outlives_its_loss():
     model, optimizer = mlp()
     inner, alive = [], []
@@ -237,6 +242,15 @@ def test_grad_scaler_and_clipping_keep_errors_that_float16_would_lose():
     scaler.step(optimizer)
     moved = nn.utils.parameters_to_vector(model.parameters()) - before
     assert moved.norm().item() == pytest.approx(0.1 * 0.01, rel=1e-3)
+
+
+def test_grad_scaler_is_seen_inside_targets_even_on_a_loss_written_by_hand():
+    (model, optimizer), scaler = mlp(), torch.amp.GradScaler("cpu")
+    with optimizer.targets(Y):
+        loss = -model(X).log_softmax(1)[range(8), Y].sum() / 8
+        scaler.scale(loss).backward()
+    scaler.unscale_(optimizer)
+    assert_close(grads(model, optimizer.heads), plain_updates())
 
 
 def test_a_weight_penalty_adds_its_gradient_and_lesser_terms_scale_nothing():

@@ -11,6 +11,7 @@ from torch.nn import functional as F
 from torchlocal.networks.backward import drawing
 
 FEATURES = 1024  # the most that an image is pooled to; chosen on Fashion-MNIST's validation split
+LANES = 16  # with fewer classes than fill a CPU's vector, softmax is faster along the tokens
 _POOLS: Any = {1: F.adaptive_avg_pool1d, 2: F.adaptive_avg_pool2d, 3: F.adaptive_avg_pool3d}
 
 
@@ -45,7 +46,9 @@ class Head(nn.Module):
                 f"{tuple(activity.shape)} for targets {tuple(labels.shape)}; give a target for "
                 "each sample or each token, keep the block's width, or give heads= of your own."
             )
-        normalised = F.layer_norm(features.to(self.weight.dtype), features.shape[-1:])
+        # With no gain and shift, torch's CPU kernel takes twice as long.
+        gain = self.weight.new_ones(features.shape[-1])
+        normalised = F.layer_norm(features.to(gain.dtype), gain.shape, gain, 0 * gain)
         guess = F.linear(normalised, self.weight, self.bias)
         return guess if is_vector else guess.squeeze(-1)
 
@@ -76,9 +79,11 @@ def score(loss: Callable[..., Tensor], guess: Tensor, labels: Any, classes_last:
     """`loss(guess, labels)`. Torch's cross entropy gets tokens as rows, or it would mix up axes."""
     if getattr(loss, "func", loss) is F.cross_entropy or isinstance(loss, nn.CrossEntropyLoss):
         soft = labels.is_floating_point()
-        rows = guess.ndim == 3 and guess.shape[: 2 + soft] == labels.shape
-        if (classes_last or rows) and labels.ndim > soft:
+        fits = guess.ndim == 3 and guess.shape[: 2 + soft] == labels.shape
+        if guess.ndim > 2 and (classes_last or fits):
             guess, labels = guess.flatten(0, -2), labels.flatten(0, -1 - soft)
+            if guess.shape[1] < LANES and not soft:
+                guess, labels = guess.T[None], labels[None]
         if soft and (labels.shape != guess.shape or (labels.sum(1) - 1).abs().max() > 0.01):
             raise ValueError(
                 f"The targets are {labels.dtype} but no probabilities, which cross entropy needs; "
