@@ -281,7 +281,7 @@ def _learner(old: Saved, rule: Any) -> Any:
 def _response_state(old: Saved, target: Any) -> Any:
     from torchlocal.rules.backtracking import Backtracking
     from torchlocal.rules.members import to_host
-    from torchlocal.rules.response import learner, policy, state
+    from torchlocal.rules.response import goal, learner, policy, state
 
     members, knowledge = [], _numpy(old.pop("knowledge", []))
     for member, known in enumerate(knowledge):
@@ -291,7 +291,7 @@ def _response_state(old: Saved, target: Any) -> Any:
             **known, search=Backtracking(best, 0.5**setbacks, setbacks), action=action
         )
         wanted = to_host(target, (len(knowledge),))[member]
-        fit = policy.refit(one, state.Summary(one, state.Goal(wanted, wanted, wanted))).fit
+        fit = policy.refit(one, state.Summary(one, goal.Goal(wanted, wanted, wanted))).fit
         members.append(dataclasses.replace(one, fit=fit))
     return learner.ResponseState(tuple(members), tuple(_numpy(old.pop("known", []))))
 

@@ -38,11 +38,14 @@ def step(axes: Axes, response: Response, interval: float, time: str = "time") ->
 def gain(axes: Axes, response: Response, interval: float) -> None:
     """The gain at each frequency, with the resonance."""
     pairs, rows = _strongest(response), response.impulse.shape[-1]
-    spectra, frequencies = abs(response.tapered()), np.fft.rfftfreq(padded(rows), interval)
+    spectra, frequencies = (
+        abs(response.tapered()),
+        np.fft.rfftfreq(padded(rows, response.periodic), interval),
+    )
     bins = np.unique(np.geomspace(1, len(frequencies) - 1, 1000).astype(int))
     for pair in pairs:
         axes.loglog(frequencies[bins], spectra[pair][bins], linewidth=1.2)
-    if peak := model.resonance(spectra[pairs[0]], rows):
+    if peak := model.resonance(spectra[pairs[0]], rows, response.periodic):
         axes.axvline(peak / interval, **MARK)
     rings = f"resonance at {peak / interval:.3g}" if peak else "no resonance"
     panels.label(axes, "frequency", "gain", f"Its gain: {rings}")

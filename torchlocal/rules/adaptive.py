@@ -61,13 +61,18 @@ class AdaptiveRule(ComposedRule, metaclass=ABCMeta):
         Offer(system, *self.reads)(type(self).__name__)
         choices.allow_gaps(self)
 
+    has_free_parts = property(lambda self: bool(self.traits.parkable))
     learner = property(lambda self: choices.watched(self, ModelInverse))
     screener = property(choices.screener)
     feedback_law = property(choices.linear_feedback)
 
     def correction(self, trial: Tensor) -> Tensor:
         """The direction before smoothing."""
-        return -self.traits.responsive().invert_response(self.target, trial)
+        target = self._aim(trial)
+        change = self.traits.responsive().invert_response(target, trial)
+        if choices.is_periodic(self) and self.traits.parkable:  # the last period sets the start
+            change[0] -= self.traits.parkable().inverse_step_gain((target - trial)[0])
+        return -change
 
 
 @AdaptiveRule.register
@@ -93,10 +98,11 @@ class ModelFreeRule(ComposedRule):
             )
         choices.allow_gaps(self)
 
+    has_free_parts = property(lambda self: not self.traits.conservative)
     learner = property(lambda self: choices.watched(self, GainAndLead))
     screener = property(choices.screener)
     feedback_law = property(choices.linear_feedback)
 
     def correction(self, trial: Tensor) -> Tensor:
         """Δ and its change over the row, on a last axis of two."""
-        return level_and_slope(self.traits, self.target, trial)
+        return level_and_slope(self.traits, self._aim(trial), trial)

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from torch import Tensor
+
 from torchlocal.core import checks
 from torchlocal.rules.composed import ComposedRule
 from torchlocal.rules.descent.noise import Smoother
@@ -41,14 +43,24 @@ def screener(rule: ComposedRule, always: bool = False) -> screen.Screen:
     return screen.Screen()
 
 
+def is_periodic(rule: ComposedRule) -> bool:
+    """A simulation with a model starts from its own first state, whatever the protocol is for."""
+    return rule._repeats and (rule.traits.measured() or not rule.traits.responsive)
+
+
 def response_learner(rule: ComposedRule, leads: bool = False) -> ResponseLearner:
     pace, smooth = float(rule.settings["lr"]), rule.settings["smooth"] or 0.0
-    return ResponseLearner(leads, pace, rule.interval, smooth)
+    return ResponseLearner(leads, pace, rule.interval, smooth, is_periodic(rule))
 
 
 def linear_feedback(rule: ComposedRule, leads: bool = False) -> LinearFeedback:
     learner = response_learner(rule, leads)
-    return LinearFeedback(rule.traits, rule.target, learner, rule.settings["smooth"])
+    return LinearFeedback(rule.traits, _reference(rule), learner, rule.settings["smooth"])
+
+
+def _reference(rule: ComposedRule) -> Tensor:
+    """What feedback steers to. In a free part, that is the course of the best trial."""
+    return rule._aim(rule.best.get("trajectory", rule.target.nan_to_num()))
 
 
 def watched(rule: Any, kind: Callable[..., Learner[Any]]) -> Handover:
@@ -60,7 +72,9 @@ def watched(rule: Any, kind: Callable[..., Learner[Any]]) -> Handover:
     if has_few(rule) and rule.target.numel() <= screen.LONGEST and not rule.target.is_meta:
         if rule.traits.measured():
             reason = "The trials contradicted the model"
+        elif rule.settings.get("max_rate") is not None:
+            reason = "The limits were met"
         elif rule.settings["bounds"] is not None:
             reason = "The bounds were met"
-    model = kind(rule.correction, Smoother(rule.traits, rule.settings["smooth"]))
+    model = kind(rule.correction, Smoother(rule.traits, rule.settings["smooth"]), is_periodic(rule))
     return Handover(model, response_learner(rule), reason)

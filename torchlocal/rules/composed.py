@@ -16,7 +16,7 @@ from torchlocal.rules.backtracking import halved
 from torchlocal.rules.feedback import law
 from torchlocal.rules.feedback.law import FeedbackLaw, LiveLog
 from torchlocal.rules.feedback.trial import LiveTrial, Log
-from torchlocal.rules.learner import Diagnosis, Learner, Proposal, Trial
+from torchlocal.rules.learner import Diagnosis, Learner, Proposal, Trial, in_words
 from torchlocal.rules.mark import Mark
 from torchlocal.rules.records import moved
 from torchlocal.rules.response.model import Response
@@ -202,6 +202,7 @@ class ComposedRule(TrajectoryRule):
         | `"probing"`, `"learning"` | More trials should help. |
         | `"reached"`, `"noise"` | Nothing is left, or only what differs from trial to trial. |
         | `"bounds"` | The target needs a control beyond `bounds`. |
+        | `"max_rate"` | The target needs a control that changes faster than `max_rate`. |
         | `"unreachable"` | No control gets there, for instance before the dead time is over. |
         | `"misfit"` | The fit cannot describe the apparatus. |
         | `"drift"` | The apparatus changes from trial to trial. |
@@ -239,16 +240,13 @@ class ComposedRule(TrajectoryRule):
     def report(self) -> str:
         if self._log:
             return self.ringing()
-        found = self._diagnoses()
-        sentences = list(dict.fromkeys(one.remark for one in found if one.remark))
-        for member, one in enumerate(found):
-            if one.cause and not one.quiet:
-                counted = self._with_stored_trial() if self._pending() else self.memory
-                best = counted.get("best_trial", self.cleaned)
-                errors = self.distances(best).reshape(len(best), -1)[:, member]
-                which = f"Member {member}: " * (len(found) > 1)
-                sentences.append(f"{which}{self.what_is_left(errors)}: {one.cause}.")
-        return " ".join(sentences)
+
+        def left(member: int) -> str:
+            counted = self._with_stored_trial() if self._pending() else self.memory
+            best = counted.get("best_trial", self.cleaned)
+            return self.what_is_left(self.distances(best).reshape(len(best), -1)[:, member])
+
+        return in_words(self._diagnoses(), left)
 
     @property
     def feedback(self) -> float | None:

@@ -1,5 +1,6 @@
 """What a learner is given, and what it gives back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -78,6 +79,16 @@ class Diagnosis:
     noise_floor: float | None = None
     quiet: bool = False
     remark: str = ""
+
+
+def in_words(found: list[Diagnosis], left: Callable[[int], str]) -> str:
+    """A report on all members. `left` says how much error is left for one, and where."""
+    sentences = list(dict.fromkeys(one.remark for one in found if one.remark))
+    for member, one in enumerate(found):
+        if one.cause and not one.quiet:
+            which = f"Member {member}: " * (len(found) > 1)
+            sentences.append(f"{which}{left(member)}: {one.cause}.")
+    return " ".join(sentences)
 
 
 class Learner(Generic[State]):

@@ -1,15 +1,19 @@
-"""`bounds` and `max_step`: the limits that a protocol never leaves, not even by rounding."""
+"""`bounds`, `max_step` and `max_rate`: a protocol never leaves them, not even by rounding."""
 
 import functools
 import math
+import reprlib
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchlocal.core import checks
+from torchlocal.core.precision import precise
 from torchlocal.rules.members import by_member
+from torchlocal.rules.slew import Slew
 
 # Of a protocol's range. A step of this size to each side leaves it 2.5 times as wide.
 DEFAULT_STEP = 0.75
@@ -23,12 +27,26 @@ class Limits:
         bounds: `(low, high)` as `as_bounds` gives them.
         step: the most that a control may change.
         played: what the apparatus was last sent, if feedback made that differ from `protocol`.
+        slew: the limit on the change from row to row.
     """
 
     protocol: Tensor
     bounds: checks.Bounds | None = None
     step: Tensor | None = None
     played: Tensor | None = None
+    slew: Slew | None = None
+
+    @classmethod
+    def of(
+        cls, protocol: Tensor, settings: dict[str, Any], interval: float, step: Tensor | None = None
+    ) -> "Limits":
+        """From what `as_settings` gives, and the time between rows."""
+        if settings.get("max_rate") is None or protocol.is_meta:
+            return cls(protocol, settings["bounds"], step)
+        fastest = np.multiply(settings["max_rate"], interval).tolist()
+        rate = rounded((-math.inf, fastest), protocol)[1].expand_as(protocol[:1])[0]
+        rest = None if settings.get("periodic") else protocol.new_tensor(settings["rest"])
+        return cls(protocol, settings["bounds"], step, slew=Slew(rate, rest))
 
     @functools.cached_property
     def range(self) -> tuple[Tensor, Tensor]:
@@ -49,14 +67,32 @@ class Limits:
 
     def nearest(self, proposal: Tensor) -> Tensor:
         """The allowed protocol that is nearest to `proposal`."""
+        if self.slew:
+            return self.slew.nearest(proposal, *self.box)
         free = self.bounds is None and self.step is None
         return proposal if free else proposal.clamp(*self.box)
 
     def exclude(self, protocol: Tensor, batch: tuple[int, ...]) -> Tensor | bool:
-        """For each member: whether the bounds have been drawn in past an earlier `protocol`."""
-        if self.bounds is None:
+        """For each member: whether the limits have been drawn in past an earlier `protocol`."""
+        if self.bounds is None and self.slew is None:
             return False
-        return by_member(protocol != protocol.clamp(*self.range), batch).any(-1).any(0)
+        allowed = Limits(self.protocol, self.bounds, slew=self.slew).nearest(protocol)
+        return by_member(protocol != allowed, batch).any(-1).any(0)
+
+    def check(self) -> None:
+        """Refuse bounds that the rate cannot keep up with."""
+        if self.slew is None or self.protocol.is_meta:
+            return
+        rest = None if self.slew.rest is None else precise(self.slew.rest)
+        slew = Slew(precise(self.slew.rate), rest)
+        low, high = slew.reachable(*map(precise, self.range))
+        if len(rows := (low > high + 1e-9 * slew.rate).nonzero()):
+            start = "" if rest is None else ", from the value that the protocol rests at"
+            raise ValueError(
+                f"bounds and max_rate contradict each other in row {int(rows[0, 0])}: no protocol "
+                f"gets within the bounds at that rate{start}; widen the bounds, raise max_rate, or "
+                "start from a protocol that lies within them."
+            )
 
 
 def default_step(signals: list[Tensor], batch: tuple[int, ...], one_unit: bool) -> Tensor:
@@ -70,6 +106,19 @@ def default_step(signals: list[Tensor], batch: tuple[int, ...], one_unit: bool) 
     return DEFAULT_STEP * span.where(span > 0, math.inf).reshape(signals[0].shape[1:])
 
 
+def as_settings(
+    protocol: Tensor, bounds: Any, max_step: Any, max_rate: Any, periodic: bool
+) -> dict[str, Any]:
+    """The user's limits as plain values, which a `state_dict` can hold."""
+    settings: dict[str, Any] = {"bounds": as_bounds(bounds, protocol)}
+    if max_step is not None:
+        settings["max_step"] = as_step(max_step, protocol)
+    if max_rate is not None:
+        settings["max_rate"] = as_step(max_rate, protocol[:1], "max_rate")
+        settings["rest"] = [] if protocol.is_meta else protocol[0].tolist()
+    return settings | ({"periodic": True} if periodic else {})
+
+
 def as_bounds(bounds: Any, protocol: Tensor) -> checks.Bounds | None:
     """`bounds` as two plain numbers or lists that broadcast against the protocol."""
     if bounds is None:
@@ -79,18 +128,26 @@ def as_bounds(bounds: Any, protocol: Tensor) -> checks.Bounds | None:
             torch.as_tensor(default if bound is None else bound, dtype=torch.float64, device="cpu")
             for bound, default in zip(bounds, (-math.inf, math.inf), strict=True)
         )
+        low, high = (_by_row(bound, protocol) for bound in (low, high))
         fits = torch.broadcast_shapes(low.shape, high.shape, protocol.shape) == protocol.shape
         if fits and (low <= high).all():
             return low.tolist(), high.tolist()
     except (TypeError, ValueError, RuntimeError):
         pass
     raise ValueError(
-        f"bounds is {bounds!r}; give (low, high) with low ≤ high, each a number, None, or one "
-        f"value per control of a protocol row {tuple(protocol.shape[1:])}."
+        f"bounds is {reprlib.repr(bounds)}; give (low, high) with low ≤ high, each a number, None, "
+        f"or one value per control of a protocol row {tuple(protocol.shape[1:])}, per row "
+        f"({len(protocol)},), or for both."
     )
 
 
-def as_step(step: Any, protocol: Tensor) -> Any:
+def _by_row(bound: Tensor, protocol: Tensor) -> Tensor:
+    """A list as long as the protocol holds for all controls, unless it could be one for each."""
+    by_row = bound.shape == protocol.shape[:1] and bound.shape != protocol.shape[-1:]
+    return bound.reshape(-1, *[1] * (protocol.ndim - 1)) if by_row else bound
+
+
+def as_step(step: Any, protocol: Tensor, name: str = "max_step") -> Any:
     """`step` as a plain number or list that broadcasts against the protocol."""
     try:
         size = torch.as_tensor(step, dtype=torch.float64, device="cpu")
@@ -99,7 +156,7 @@ def as_step(step: Any, protocol: Tensor) -> Any:
     except (TypeError, ValueError, RuntimeError):
         pass
     raise ValueError(
-        f"max_step is {step!r}; give a positive number, or one for each control of a protocol "
+        f"{name} is {step!r}; give a positive number, or one for each control of a protocol "
         f"row {tuple(protocol.shape[1:])}."
     )
 

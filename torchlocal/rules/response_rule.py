@@ -15,6 +15,7 @@ from torchlocal.rules.adaptive import AdaptiveRule
 from torchlocal.rules.composed import ComposedRule
 from torchlocal.rules.interfaces import Driven
 from torchlocal.rules.members import controls_to_host, to_host
+from torchlocal.rules.response.known import as_trials
 from torchlocal.rules.response.learner import ResponseState
 from torchlocal.rules.response.trials import REMEMBERED, Trials
 from torchlocal.rules.screening import glitches
@@ -35,11 +36,12 @@ class ResponseRule(ComposedRule):
 
     Args:
         system: any system; its numbers of controls and of sensors may differ.
-        target: the wanted trajectory, `(steps + 1, ...)`.
+        target: the wanted trajectory, `(steps + 1, ...)`. NaN marks where anything will do.
         lr: the share of each step that is taken.
         known: what saves the probes: the rule of an earlier target on the same apparatus, or a
-            list of earlier recordings `(protocol, measured)` of any length.
-        **options: `bounds`, which also size the probes; `max_step`; `smooth`; `base`.
+            list of earlier recordings `(protocol, measured)` of any length, from any state.
+        **options: `bounds`, which also size the probes; `max_step`; `max_rate`; `periodic`;
+            `smooth`; `base`.
 
     Example:
         >>> import numpy as np
@@ -52,6 +54,8 @@ class ResponseRule(ComposedRule):
         >>> train(lab, optimizer, trials=4).convergence[-1] < 1e-6
         True
     """
+
+    has_free_parts = True
 
     def __init__(
         self,
@@ -67,9 +71,7 @@ class ResponseRule(ComposedRule):
         self._check_system()
         self.traits.allow_gaps()
         if known is not None:
-            self.memory["learner"] = ResponseState(
-                known=tuple(map(self._usable, self._earlier(known)))
-            )
+            self.memory["learner"] = ResponseState(known=tuple(self._earlier(known)))
 
     learner = property(lambda self: choices.response_learner(self, leads=True))
     screener = property(lambda self: choices.screener(self, always=True))
@@ -83,21 +85,35 @@ class ResponseRule(ComposedRule):
                 f"and at most {MOST_PAIRS} can be fitted; give the system "
                 "invert_response(target, trial), or one control for each sensor."
             )
-        if not self.target.is_meta and self.target.isnan().any():
-            raise ValueError("target holds NaN; only a measurement may have gaps, so fill it in.")
 
     def _earlier(self, known: ComposedRule | Sequence[tuple[Any, Any]]) -> list[Trials]:
         """For each member, the trials in `known`, in the units of the system."""
+        rows = max(LONGEST_KNOWN, len(self.target))
         if isinstance(known, ComposedRule):
+            if known._repeats != self._repeats or (
+                self._repeats and len(known.target) != len(self.target)
+            ):
+                raise ValueError(
+                    "known is a rule whose period is not this one's; give a rule with the same "
+                    "`periodic` and the same length, or give its recordings instead."
+                )
             found = [
-                replace(k.trials, measured=k.trials.measured * k.scale)
+                replace(
+                    k.trials,
+                    controls=k.trials.controls[..., :rows],
+                    measured=k.trials.measured[..., :rows] * k.scale,
+                )
                 for k in known._fits(known._latest())
             ]
         else:
-            pairs = [self._recording(*pair) for pair in list(known)[-REMEMBERED:]]
-            rows = min((measured.shape[-1] for _, measured in pairs), default=0)
-            both = (np.stack([x[..., :rows] for x in part], 1) for part in zip(*pairs, strict=True))
-            found = [Trials.of(*member) for member in zip(*both, strict=True)]
+            pairs = [self._recording(*pair, rows) for pair in list(known)[-REMEMBERED:]]
+            if len({(u.shape[1], y.shape[1]) for u, y in pairs}) > 1:
+                raise ValueError(
+                    "known holds recordings with unlike channels; give one apparatus's."
+                )
+            period = len(self.system.protocol) if self._repeats else None
+            members = range(len(pairs[0][0])) if pairs else ()
+            found = [as_trials([(u[i], y[i]) for u, y in pairs], period) for i in members]
         shapes = [(one.controls.shape[1], one.measured.shape[1]) for one in found]
         if shapes != [choices.channels(self)] * math.prod(self.traits.batch):
             raise ValueError(
@@ -106,7 +122,7 @@ class ResponseRule(ComposedRule):
             )
         return found
 
-    def _recording(self, protocol: Any, measured: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _recording(self, protocol: Any, measured: Any, rows: int) -> tuple[np.ndarray, np.ndarray]:
         like = torch.zeros((), dtype=torch.float64, device="cpu")
         protocol, measured = (checks.tensor("known", x, like) for x in (protocol, measured))
         if (
@@ -120,24 +136,16 @@ class ResponseRule(ComposedRule):
                 "rows or one more."
             )
         played, seen = (
-            controls_to_host(protocol, self.traits.batch)[..., : len(measured)],
-            to_host(measured.nan_to_num(*[math.nan] * 3), self.traits.batch),
+            controls_to_host(protocol, self.traits.batch)[..., : min(len(measured), rows)],
+            to_host(measured.nan_to_num(*[math.nan] * 3), self.traits.batch)[..., :rows],
         )
-        flat = np.zeros_like(seen[0])
-        found = [glitches(y, flat, u, flat) for u, y in zip(played, seen, strict=True)]
-        for fault in [fault for one in found for fault in one.glitches][:1]:
+        flat, faults = np.zeros_like(seen[0]), []
+        for controls, lines in zip(played, seen, strict=True):
+            found = glitches(lines, flat, controls, flat, tracked=False)
+            # With no response to go by, a lasting jump may well be the apparatus's own.
+            for fault in [one for one in found.glitches if one.kind != "jumped"]:
+                lines[fault.sensor, fault.rows] = np.nan
+                faults.append(fault)
+        for fault in faults[:1]:
             warnings.warn(f"A known recording {fault.words()}; that is a gap.", RecordingWarning, 5)
-        return played, np.array([one.measured for one in found])
-
-    def _usable(self, trials: Trials) -> Trials:
-        """A fit needs differences, so a lone protocol is taken to start from rest."""
-        rows = max(LONGEST_KNOWN, len(self.target))
-        controls, measured = trials.controls[..., :rows], trials.measured[..., :rows]
-        if (controls != controls[0]).any():
-            return replace(trials, controls=controls, measured=measured)
-        start = np.nanmedian(measured[:1, :, :2], -1, keepdims=True)
-        rest = (
-            np.broadcast_to(x, y[:1].shape)
-            for x, y in ((controls[:1, :, :1], controls), (start, measured))
-        )
-        return Trials.of(*map(np.concatenate, zip(rest, (controls, measured), strict=True)))
+        return played, seen

@@ -15,23 +15,26 @@ def rms(values: Array, axis: int | tuple[int, ...] | None = -1) -> Array:
     return np.asarray(np.sqrt(np.mean(values * values, axis)))
 
 
-def padded(rows: int) -> int:
-    """A length at which the FFT is fast and a convolution of `rows` rows does not wrap around."""
-    return int(scipy.fft.next_fast_len(2 * rows, real=True))
+def padded(rows: int, periodic: bool = False) -> int:
+    """The length of an FFT: a fast one at which a convolution does not wrap around, or the period.
+
+    The last of the `rows` of a periodic signal is the first once more.
+    """
+    return rows - 1 if periodic else int(scipy.fft.next_fast_len(2 * rows, real=True))
 
 
-def spectrum(signals: Array, rows: int) -> Array:
-    return np.asarray(scipy.fft.rfft(signals, padded(rows)))
+def spectrum(signals: Array, rows: int, periodic: bool = False) -> Array:
+    return np.asarray(scipy.fft.rfft(signals, padded(rows, periodic)))
 
 
-def signal(spectra: Array, rows: int) -> Array:
-    return np.asarray(scipy.fft.irfft(spectra, padded(rows))[..., :rows])
+def signal(spectra: Array, rows: int, periodic: bool = False) -> Array:
+    whole = scipy.fft.irfft(spectra, padded(rows, periodic))
+    return np.concatenate([whole, whole[..., :1]], -1) if periodic else whole[..., :rows]
 
 
-def delayed(signals: Array, rows: int) -> Array:
-    late = np.zeros_like(signals)
-    late[..., rows:] = signals[..., : signals.shape[-1] - rows]
-    return late
+def delayed(signals: Array, rows: int, periodic: bool = False) -> Array:
+    before = signals[..., -1 - rows : -1] if periodic else np.zeros_like(signals[..., :rows])
+    return np.concatenate([before, signals[..., : signals.shape[-1] - rows]], -1)
 
 
 def interpolated(signals: Array) -> Array:

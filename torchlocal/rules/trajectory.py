@@ -1,7 +1,6 @@
 """Rules that compare a system's stored trial with a target."""
 
 import functools
-import math
 import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from torchlocal.core import checks
 from torchlocal.core.precision import no_autocast
-from torchlocal.rules import limits
+from torchlocal.rules import limits, targets
 from torchlocal.rules.base import Rule
 from torchlocal.rules.feedback.trial import LiveTrial
 from torchlocal.rules.interfaces import Driven, Traits
@@ -32,8 +31,12 @@ class TrajectoryRule(Rule):
         target: the wanted trajectory, `(steps + 1, ...)`.
         lr: learning rate.
         settings: the subclass's settings, which it reads back from `self.settings`.
-        bounds: `(low, high)` for the protocol; each a number, one value per control, or `None`.
+        bounds: `(low, high)` for the protocol; each a number, `None`, or one value for each
+            control, for each row, or for both.
         max_step: the most that a control may change, in any row, from one trial to the next.
+        max_rate: the most that a control may change per unit of time. Before a trial it rests at
+            the value that the protocol's first row has now.
+        periodic: whether the protocol repeats without a pause, so that the target is one period.
         **options: `base`, the optimizer class that applies the update, and its arguments.
 
     Example:
@@ -60,17 +63,19 @@ class TrajectoryRule(Rule):
         *,
         bounds: checks.Bounds | None = None,
         max_step: Any = None,
+        max_rate: Any = None,
+        periodic: bool = False,
         **options: Any,
     ) -> None:
         self.system = system
         self._target = self.as_target(target)
-        settings = {**(settings or {}), "bounds": limits.as_bounds(bounds, system.protocol)}
-        if max_step is not None:
-            settings["max_step"] = limits.as_step(max_step, system.protocol)
+        given = limits.as_settings(system.protocol, bounds, max_step, max_rate, periodic)
+        settings = {**(settings or {}), **given}
         super().__init__([system.protocol], lr, settings, **options)
         self._estimated, self._spent = Mark(), Mark()
-        if bounds is not None:  # they hold for the first trial too
-            system.protocol.detach().clamp_(*self.allowed())
+        (within := self._limits()).check()
+        if bounds is not None or within.slew:  # they hold for the first trial too
+            system.protocol.detach().copy_(within.nearest(system.protocol.detach()))
 
     def update(self, trial: Tensor) -> Tensor:
         """What to subtract from the protocol, before the learning rate: `(steps, ...)`."""
@@ -85,7 +90,11 @@ class TrajectoryRule(Rule):
         target = self.target
         if self.has_free_parts:
             target = torch.where(target.isnan(), trial, target)
-        return (self.traits.distance or _half_squared)(target, trial)
+        return (self.traits.distance or targets.half_squared)(target, trial)
+
+    def _aim(self, trial: Tensor) -> Tensor:
+        """The target. In a free part it follows `trial`, with the error of the ends in between."""
+        return targets.bridged(self.target, trial) if self.has_free_parts else self.target
 
     def loss(self) -> Tensor:
         """The loss of the stored trial: the mean of `errors`."""
@@ -154,23 +163,12 @@ class TrajectoryRule(Rule):
 
     def project(self, protocol: Tensor) -> Tensor:
         """The allowed protocol nearest to `protocol`."""
-        if self.settings["bounds"] is not None:
-            protocol = protocol.clamp(*limits.rounded(self.settings["bounds"], protocol))
-        return self.traits.project(protocol)
+        within = limits.Limits.of(protocol, self.settings, self.interval)
+        return self.traits.project(within.nearest(protocol))
 
     def as_target(self, values: Any) -> Tensor:
         """A checked copy of `values`. The system knows its own form best."""
-        protocol = self.system.protocol
-        check = self.traits.as_trajectory or functools.partial(_as_rows, protocol=protocol)
-        if not self.has_free_parts or protocol.is_meta:
-            return check(values)
-        rows = checks.tensor("target", values, protocol)
-        if not (free := rows.isnan()).any():
-            return check(values)
-        if free[1:].all():
-            raise ValueError("target is NaN in every row that a protocol can change; give a value.")
-        # The system checks the rest, and spreads the marks over a batch as it does the values.
-        return check(rows.masked_fill(free, 0)).masked_fill(check(free.to(rows)) > 0, math.nan)
+        return targets.checked(values, self.traits, self.has_free_parts)
 
     @functools.cached_property
     def traits(self) -> Traits:
@@ -207,6 +205,11 @@ class TrajectoryRule(Rule):
     def has_new_trial(self) -> bool:
         """Whether a trial is stored that `step` has not used yet."""
         return self._stored() is not None and not self._spent.is_on(self.trial)
+
+    @property
+    def _repeats(self) -> bool:
+        """Whether the protocol repeats without a pause."""
+        return bool(self.settings.get("periodic"))
 
     @property
     def interval(self) -> float:
@@ -257,7 +260,7 @@ class TrajectoryRule(Rule):
         protocol = self.system.protocol
         if protocol.grad is None or not self._estimated.is_on(self.trial):
             self.estimate()
-        if not _finite(protocol.grad * self.settings["lr"]):
+        if not targets.is_finite(protocol.grad * self.settings["lr"]):
             raise FloatingPointError(
                 "The update holds NaN or infinity, so the protocol was left as it was; "
                 f"lower lr (now {self.settings['lr']:g}) or check the trial."
@@ -275,7 +278,7 @@ class TrajectoryRule(Rule):
     def _limits(self, step: Tensor | None = None) -> limits.Limits:
         protocol = self.system.protocol.detach()
         centre = protocol if step is None else protocol.clone()
-        return limits.Limits(centre, self.settings["bounds"], step)
+        return limits.Limits.of(centre, self.settings, self.interval, step)
 
     def _spend(self) -> None:
         self._estimated, self._spent = Mark(), Mark(self.trial)
@@ -314,25 +317,3 @@ class TrajectoryRule(Rule):
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         return {name: state[name] for name in state if name not in ("traits", "_found")}
-
-
-def _half_squared(target: Tensor, trial: Tensor) -> Tensor:
-    return 0.5 * (target - trial).square().reshape(len(target), -1).sum(1)
-
-
-def _finite(values: Tensor) -> bool:
-    return values.is_meta or math.isfinite(values.sum()) or bool(values.isfinite().all())
-
-
-def _as_rows(values: Any, protocol: Tensor) -> Tensor:
-    """The check of a target for a system that brings none."""
-    rows: Tensor = torch.atleast_1d(checks.tensor("target", values, protocol))
-    if len(rows) != len(protocol) + 1:
-        raise ValueError(
-            f"target has {len(rows)} rows; expected {len(protocol) + 1}, one more row than the "
-            "protocol, with the initial state first."
-        )
-    if not _finite(rows):
-        row = int((~rows.isfinite()).nonzero()[0, 0])
-        raise ValueError(f"target holds NaN or infinity in row {row}; fill in that value.")
-    return rows

@@ -12,6 +12,7 @@ from torchlocal.rules.descent.search import Descent, LineSearch, Point, proposal
 from torchlocal.rules.learner import Proposal, Trial
 from torchlocal.rules.members import dot
 from torchlocal.rules.records import record
+from torchlocal.rules.targets import bridged
 
 LARGEST_GAIN = 4.0  # enough for an apparatus with a quarter of its model's gain
 
@@ -31,15 +32,17 @@ class ModelInverse(LineSearch[ModelState]):
 
     correction: Callable[[Tensor], Tensor]
     smoother: Smoother
+    periodic: bool = False
 
     def update(self, state: ModelState | None, trial: Trial) -> tuple[ModelState, Proposal]:
         old = state or ModelState()
         starts, parked = parking.update(old.starts, self.smoother.traits, trial)
+        parked = None if self.periodic else parked  # a trap that runs on is never parked
         noise, direction = self.smoother(old.noise, self._unsmoothed(trial, parked), trial)
         descent = self.descend(old.descent, direction, trial)
         step = proposal(descent, descent.search.accepted.direction)
         if parked and step.change is not None:
-            row = trial.protocol[0] + (trial.target - trial.trajectory)[0]
+            row = trial.protocol[0] + (trial.target - trial.trajectory)[0].nan_to_num()
             step.change[0] = torch.where(parked.moves_trap, row - step.start[0], step.change[0])
         return ModelState(descent, noise, starts), step
 
@@ -53,6 +56,6 @@ class ModelInverse(LineSearch[ModelState]):
     def _unsmoothed(self, trial: Trial, parked: parking.Parking | None) -> Tensor:
         direction = self.correction(trial.trajectory)
         if parked:
-            miss = (trial.target - trial.trajectory)[0]
+            miss = (bridged(trial.target, trial.trajectory) - trial.trajectory)[0]
             direction[0] += parked.likely * self.smoother.traits.parkable().inverse_step_gain(miss)
         return direction

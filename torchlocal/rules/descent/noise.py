@@ -1,7 +1,7 @@
 """How much to smooth a direction: as the user says, or as the measurement's noise calls for."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -9,6 +9,7 @@ from torchlocal.rules import smoothing
 from torchlocal.rules.interfaces import Traits
 from torchlocal.rules.learner import Trial
 from torchlocal.rules.records import record
+from torchlocal.rules.targets import bridged
 
 
 @record
@@ -27,7 +28,7 @@ class Smoother:
     width: float | None = None
 
     def __call__(self, old: Noise, direction: Tensor, trial: Trial) -> tuple[Noise, Tensor]:
-        traits = self.traits
+        traits, trial = self.traits, replace(trial, target=bridged(trial.target, trial.trajectory))
         if self.width is not None:
             return old, smoothing.smooth(direction, self.width / traits.interval)
         noise, rows = self._measured(old, trial)

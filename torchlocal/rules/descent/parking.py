@@ -14,6 +14,7 @@ from torchlocal.core.precision import precise
 from torchlocal.rules.interfaces import Traits
 from torchlocal.rules.learner import Trial
 from torchlocal.rules.smoothing import white_noise
+from torchlocal.rules.targets import bridged
 
 FOLLOWS = 0.4  # between a start that ignores the trap, 0, and one that sits in it, about 1
 NOTABLE_START = 0.05  # of the rms error; a smaller miss adds under 0.3% to the loss of a row
@@ -40,7 +41,7 @@ def update(
     starts = pair if old is None else torch.cat([old[1 - REMEMBERED :], pair])
     if starts.is_meta or (starts[:, 1] == traits.parkable().start).all():
         return starts, None
-    return starts, _regressed(starts, trial.target - trial.trajectory)
+    return starts, _regressed(starts, bridged(trial.target, trial.trajectory) - trial.trajectory)
 
 
 def _regressed(starts: Tensor, errors: Tensor) -> Parking:

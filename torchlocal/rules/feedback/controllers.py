@@ -25,6 +25,7 @@ class Reference:
         target, shape: the wanted rows, and the shape that the user gives one.
         protocol, low, high: what is played ahead, and the bounds.
         control_shape: the shape that the user takes a control in.
+        rate, rest: the most that a control may change in a row, if limited; where it is at first.
     """
 
     target: Array
@@ -33,6 +34,8 @@ class Reference:
     low: Array
     high: Array
     control_shape: tuple[int, ...]
+    rate: Array | None = None
+    rest: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ class OpenLoop:
     """Plays the protocol as it is."""
 
     def __init__(self, reference: Reference) -> None:
-        self.reference = reference
+        self.reference, self._last = reference, reference.rest
 
     def check(self, shape: tuple[int, ...]) -> None:
         if (
@@ -71,11 +74,18 @@ class OpenLoop:
 
     def act(self, row: int, state: Array) -> Array:
         reference = self.reference
-        control = reference.protocol[row].clip(reference.low[row], reference.high[row])
-        return np.asarray(control.reshape(reference.control_shape))
+        return self._allowed(row, reference.protocol[row]).reshape(reference.control_shape)
 
     def finish(self, state: Array) -> Log | None:
         return None
+
+    def _allowed(self, row: int, control: Array) -> Array:
+        """The bounds leave out what the rate could not come back from, so both can be met."""
+        reference, last = self.reference, self._last
+        if reference.rate is not None and last is not None:
+            control = np.minimum(np.maximum(control, last - reference.rate), last + reference.rate)
+        self._last = np.minimum(np.maximum(control, reference.low[row]), reference.high[row])
+        return np.asarray(self._last)
 
 
 class ClosedLoop(OpenLoop):
@@ -94,6 +104,7 @@ class ClosedLoop(OpenLoop):
         self._intake, self._fade = 1 - loop.filter.poles, 1 - 1 / (FADING * loop.filter.rows)
         self._weights = loop.units[:, None] * loop.filter.weights
         self._bounded = bool(np.isfinite([reference.low, reference.high]).any())
+        self._bounded |= reference.rate is not None
         self._disturbance = self._error = np.zeros(sensors)
         self._reach = float(np.linalg.norm(np.ptp(reference.target, axis=0) / loop.scale))
         self._jumps, self._trusting, self._held = 0.0, True, False
@@ -115,7 +126,7 @@ class ClosedLoop(OpenLoop):
             control = ahead + self._weights.dot(self._lags.ravel())
         if self._bounded:
             wanted = control
-            control = np.minimum(np.maximum(wanted, reference.low[row]), reference.high[row])
+            control = self._allowed(row, wanted)
             self._held = control.tolist() != wanted.tolist()
             self._rows_held += self._held
         self._sent[row + self._span] = control - ahead

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlocal.core.precision import precise
 from torchlocal.rules.backtracking import Backtracking
 from torchlocal.rules.feedback import models
 from torchlocal.rules.feedback.controllers import ClosedLoop, LinearLog, OpenLoop, Reference
@@ -24,6 +25,7 @@ from torchlocal.rules.records import record
 from torchlocal.rules.response.learner import ResponseLearner
 from torchlocal.rules.screening.screen import LOST, PLAY_AGAIN, Checked
 from torchlocal.rules.signals import interpolated
+from torchlocal.rules.slew import Slew
 from torchlocal.rules.smoothing import best_width, smooth, white_noise
 
 TRUSTED = 0.1  # a response whose gain had to fall below this share is wrong, not just inexact
@@ -64,16 +66,13 @@ class LinearFeedback(FeedbackLaw[LinearState]):
                 f"live() knows no response of {type(self.traits.system).__name__} to draw feedback "
                 "from; use ResponseRule, which fits one, on a few measured values."
             )
-        parts = self.target, limits.protocol, *limits.box
-        target, ahead, low, high = (to_host(part)[0].T.copy() for part in parts)
-        shapes = tuple(self.target.shape[1:]), tuple(limits.protocol.shape[1:])
-        reference = Reference(target, shapes[0], ahead, low, high, shapes[1])
+        reference = _reference(self.target, limits)
         if gain < TRUSTED or (state and state.open_trials):
             return OpenLoop(reference)
         if not fitted:
             steps = self.traits.parkable().inverse_step_gain(torch.ones_like(self.target[:1]))
             return ClosedLoop(
-                reference, models.relaxing(1 / (1 + to_host(steps)[0]), len(target)), gain
+                reference, models.relaxing(1 / (1 + to_host(steps)[0]), len(self.target)), gain
             )
         model = self._model(fits, limits)
         return (
@@ -151,8 +150,25 @@ class LinearFeedback(FeedbackLaw[LinearState]):
         """What the open-loop trials have shown, if that makes the steps."""
         if not (fits and fits[0].leads and fits[0].response):
             return None
-        goal = self.learner.goals(self.target, limits.range, ())[0]
+        goal = self.learner.goals(self.target, replace(limits, step=None), ())[0]
         return models.Fitted(fits[0], goal, controls_to_host(limits.protocol)[0])
+
+
+def _reference(target: Tensor, limits: Limits) -> Reference:
+    protocol, (low, high), limited = limits.protocol, limits.box, []
+    if limits.slew:
+        if limits.slew.rest is None:  # so that each period joins the next
+            low, high = (torch.cat([end[:-1], protocol[-1:]]) for end in (low, high))
+        rest = protocol[-1] if limits.slew.rest is None else limits.slew.rest
+        # Feedback has no limit of its own on its size, so rounding is allowed for generously.
+        size = protocol.abs().amax(0) + len(protocol) * limits.slew.rate.nan_to_num(posinf=0)
+        slew = Slew(precise(limits.slew.rate), precise(rest)).slower(precise(size), protocol.dtype)
+        inner = slew.reachable(precise(low), precise(high))
+        low, high = (x.clamp(precise(low), precise(high)) for x in inner)
+        limited = [to_host(x[None])[0, :, 0] for x in (slew.rate, rest)]
+    wanted, ahead, least, most = (to_host(x)[0].T.copy() for x in (target, protocol, low, high))
+    shapes = tuple(target.shape[1:]), tuple(protocol.shape[1:])
+    return Reference(wanted, shapes[0], ahead, least, most, shapes[1], *limited)
 
 
 def _noise(rows: Tensor) -> float:

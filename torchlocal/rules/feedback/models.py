@@ -8,7 +8,8 @@ import numpy as np
 from torchlocal.rules.feedback import design
 from torchlocal.rules.feedback.controllers import Loop
 from torchlocal.rules.response import planning, probing
-from torchlocal.rules.response.state import FitState, Goal, Summary
+from torchlocal.rules.response.goal import Goal
+from torchlocal.rules.response.state import FitState, Summary
 from torchlocal.rules.signals import TINY, Array, mixed, noise_level, rms, spectrum
 
 CREDIBLE = 0.35  # a fit must be right to this share, at some frequency that matters
@@ -66,11 +67,13 @@ class Fitted:
         errors = errors / self.state.scale + unparked.apply(played - drive)
         white, level = noise_level(errors), float(rms(errors, None)) + TINY
         trust = (1 - self._uncertainty / (self._size + TINY)).clip(0.01) ** 2
-        colour = trust * probing.colour([errors], white, goal.smooth)
-        low, high = ((response.drive(bound) - drive) / level for bound in (goal.low, goal.high))
-        limits = (low, high) if np.isfinite([low, high]).any() else None
-        problem = planning.Problem(response, errors / level, self.sizes, colour)
-        step = level * planning.step(problem, max(float(rms(white)) / level, 0.1), limits)
+        colour = probing.colour([errors], white, goal)
+        colour *= np.interp(np.linspace(0, 1, len(colour)), np.linspace(0, 1, len(trust)), trust)
+        problem = planning.Problem(
+            response, goal.weights * errors, level * self.sizes, colour, goal.weights
+        )
+        limits = planning.Room.around(drive, response, goal)
+        step = planning.step(problem, max(float(rms(white)), 0.1 * level), limits)
         return np.asarray(response.control(drive + step) - self.protocol)
 
     @functools.cached_property

@@ -19,12 +19,16 @@ ORDERS = ((0, 0), (0, 1), (1, 0), (0, 2), (2, 0), (1, 1))  # of the derivatives 
 
 @dataclass(frozen=True)
 class Basis:
-    """Each filter `time[a]` with each `y[b] ⊗ x[b]`, on a movie with this kind of `edge`."""
+    """Each filter `time[a]` with each `y[b] ⊗ x[b]`, on a movie with this kind of `edge`.
+
+    The last frame of a `periodic` movie is its first once more.
+    """
 
     time: Tensor
     y: Tensor
     x: Tensor
     edge: str
+    periodic: bool
 
     def __len__(self) -> int:
         return len(self.time) * len(self.x)
@@ -49,6 +53,8 @@ class Basis:
         """With all frames that the filters read. It starts from rest, and keeps its last slope."""
         reach, last = self.time.shape[1] // 2, movie.shape[1] - 1
         rows = torch.arange(1 + delay - reach, 1 + delay + last + reach, device=movie.device)
+        if self.periodic:
+            return movie.index_select(1, (rows - 1) % last + 1)
         longer = movie.index_select(1, (last - (rows - last).abs()).clamp(min=0))
         longer[:, last - delay + reach :].neg_().add_(movie[:, -1:], alpha=2)
         return longer
@@ -71,7 +77,7 @@ class Basis:
 
 
 @functools.cache
-def bases(shape: tuple[int, ...], edge: str) -> tuple[Basis, Basis]:
+def bases(shape: tuple[int, ...], edge: str, periodic: bool = False) -> tuple[Basis, Basis]:
     """The filters for a protocol of `shape`: those of the state, and fewer for its powers.
 
     Each begins with the single pixel, in each of the `TAPS`.
@@ -88,6 +94,6 @@ def bases(shape: tuple[int, ...], edge: str) -> tuple[Basis, Basis]:
         kinds = [(0.0, (0, 0)), *itertools.product(widths, orders)]
         reach = [round(filters.REACH * widths[-1]) * (side > 1) for side in grid]
         y, x = ([filters.gaussian(w, order[i], reach[i]) for w, order in kinds] for i in (0, 1))
-        return Basis(time, torch.stack(y), torch.stack(x), edge)
+        return Basis(time, torch.stack(y), torch.stack(x), edge, periodic)
 
     return basis(widths, orders), basis([1.0], orders[:5])

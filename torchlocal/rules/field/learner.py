@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -58,6 +59,7 @@ class FieldLearner(Learner[tuple[FieldState, ...]]):
 
     layout: Layout
     smooth: float = 0.0
+    periodic: bool = False
 
     def update(
         self, state: tuple[FieldState, ...] | None, trial: Trial
@@ -69,7 +71,9 @@ class FieldLearner(Learner[tuple[FieldState, ...]]):
         olds = state or (FieldState(),) * len(controls)
         movies, targets = layout.movies(trial.trajectory), layout.movies(trial.target)
         widths = [None if old.material else _width(high[i] - low[i]) for i, old in enumerate(olds)]
-        results = map(update, olds, controls, movies, targets, widths)
+        results = map(
+            partial(update, periodic=self.periodic), olds, controls, movies, targets, widths
+        )
         new, changes = zip(*results, strict=True)
 
         def flags(values: list[bool]) -> Tensor:
@@ -88,19 +92,35 @@ class FieldLearner(Learner[tuple[FieldState, ...]]):
     def diagnose(
         self, state: tuple[FieldState, ...], target: Tensor, limits: Limits
     ) -> list[Diagnosis]:
-        ends = zip(*map(self.layout.lights, limits.range), strict=True)
-        return [_diagnosis(one, *end) for one, end in zip(state, ends, strict=False) if one.costs]
+        if not state or not state[0].costs:
+            return []
+        best = self.layout.protocol([one.start.control for one in state]).to(limits.protocol)
+        held = {"bounds": (best <= limits.range[0]) | (best >= limits.range[1])}
+        if limits.slew:
+            held["max_rate"] = limits.slew.changes(best).abs() >= 0.95 * limits.slew.rate
+        shares = {
+            name: self.layout.lights(x.float()).flatten(1).mean(1) for name, x in held.items()
+        }
+        return [
+            _diagnosis(one, *max((float(share[i]), name) for name, share in shares.items()))
+            for i, one in enumerate(state)
+        ]
 
 
 def update(
-    old: FieldState, control: Tensor, movie: Tensor, target: Tensor, width: float | None
+    old: FieldState,
+    control: Tensor,
+    movie: Tensor,
+    target: Tensor,
+    width: float | None,
+    periodic: bool = False,
 ) -> tuple[FieldState, Tensor]:
     """The state after a trial, and the change from its `start`. The bounds are `width` apart."""
     error = target - movie
     cost = filters.rms(error) ** 2
     state = replace(old, costs=(*old.costs, cost), noise=min(old.noise, _noise(error)))
     if state.material is None:
-        state = _probed(state, Sample(control, movie.clone(), cost), target, width)
+        state = _probed(state, Sample(control, movie.clone(), cost), target, width, periodic)
     if (material := state.material) is None:
         return state, state.probe * probing.pattern(control)
     new, progress = Sample(control, material.state(movie), cost), state.progress
@@ -118,14 +138,16 @@ def update(
     return replace(state, material=material, progress=progress, rest=None), change
 
 
-def _probed(state: FieldState, new: Sample, target: Tensor, width: float | None) -> FieldState:
+def _probed(
+    state: FieldState, new: Sample, target: Tensor, width: float | None, periodic: bool
+) -> FieldState:
     """With the material, if the trial was a probe that shows it; or else with the next probe."""
     rest = state.rest
     if rest is None:
         return replace(state, rest=new, probe=new.cost and probing.first_size(width, new.cost**0.5))
     if not state.probe:
         return state
-    found = identify((rest.control, new.control), (rest.state, new.state), target)
+    found = identify((rest.control, new.control), (rest.state, new.state), target, periodic)
     answer, error = (
         filters.rms(filters.pooled(filters.pooled(other - rest.state)))  # with less noise
         for other in (new.state, target)
@@ -134,7 +156,8 @@ def _probed(state: FieldState, new: Sample, target: Tensor, width: float | None)
     return replace(state, probe=size or 0.0, material=None if size else found)
 
 
-def _diagnosis(state: FieldState, low: Tensor, high: Tensor) -> Diagnosis:
+def _diagnosis(state: FieldState, held: float, limit: str) -> Diagnosis:
+    """The share `held` of the controls is at the `limit` that holds most."""
     least, costs, noise = min(state.costs), state.costs, state.noise
     if state.failed:
         return Diagnosis("unheard", NO_MATCH, noise)
@@ -146,9 +169,8 @@ def _diagnosis(state: FieldState, low: Tensor, high: Tensor) -> Diagnosis:
         return Diagnosis("noise", f"that is mostly the camera's noise, of {noise:.2g} rms", noise)
     if len(costs) < 6 or least < 0.8 * min(costs[:-2]):
         return Diagnosis("learning", noise_floor=noise)
-    control = state.start.control
-    if (held := float(((control <= low) | (control >= high)).float().mean())) > 0.01:
-        return Diagnosis("bounds", f"{held:.0%} of the controls are at their bounds", noise)
+    if held > 0.01:
+        return Diagnosis(limit, f"{held:.0%} of the controls are at their {limit}", noise)
     cause = "the target is sharper or faster than the material can follow, or lies beyond the light"
     return Diagnosis("unreachable", cause, noise)
 

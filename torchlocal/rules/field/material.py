@@ -48,7 +48,7 @@ class Material:
 
 
 def identify(
-    controls: tuple[Tensor, Tensor], movies: tuple[Tensor, Tensor], target: Tensor
+    controls: tuple[Tensor, Tensor], movies: tuple[Tensor, Tensor], target: Tensor, periodic: bool
 ) -> Material | None:
     """What a probe shows, if anything. Each pair holds a trial without it, and one with it."""
     level = movies[0].mean((1, 2, 3), keepdim=True)
@@ -64,7 +64,9 @@ def identify(
     found, channel = match
     shares = [evidence(found, _unit(probe(gamma)), answer[channel, None])[0] for gamma in GAMMAS]
     gamma = GAMMAS[int(np.argmax([shares[0] * (1 + MARGIN), *shares[1:]]))]
-    plain, *others = (Stencil(tuple(controls[0].shape[1:]), edge) for edge in filters.EDGES)
+    plain, *others = (
+        Stencil(tuple(controls[0].shape[1:]), edge, periodic) for edge in filters.EDGES
+    )
     material = Material(found, level, scale, plain, gamma)
     before, after = map(material.state, movies)
     trial = [(1.0, before)], after, probe(gamma, None), found.delay, material.seen

@@ -35,7 +35,8 @@ class FieldRule(ComposedRule):
         target: the wanted movie, `(steps + 1, ...)`. NaN marks where anything will do.
         lr: the share of each step that is taken.
         known: the rule of an earlier target on the same set-up, which saves the probes.
-        **options: `bounds`, which also size the probes; `max_step`; `smooth`; `base`.
+        **options: `bounds`, which also size the probes; `max_step`; `max_rate`; `periodic`;
+            `smooth`; `base`.
 
     Example:
         >>> import torch
@@ -72,7 +73,7 @@ class FieldRule(ComposedRule):
                 f"The controls have shape {layout.controls} and the states {layout.states}; give "
                 f"two lines or two sheets. The states may have up to {MOST_CHANNELS} channels."
             )
-        if self._too_small and (layout.controls != layout.states or self.target.isnan().any()):
+        if self._too_small and layout.controls != layout.states:
             raise ValueError(
                 f"A protocol of shape {tuple(system.protocol.shape)} is too small to find the "
                 f"material from; give at least {FEWEST_STEPS} steps and {FEWEST_VALUES} values."
@@ -80,10 +81,10 @@ class FieldRule(ComposedRule):
         self.traits.allow_gaps()
         if known is not None:
             materials = known._materials if isinstance(known, FieldRule) else []
-            if not materials or known._layout != layout:
+            if not materials or (known._layout, known._repeats) != (layout, self._repeats):
                 raise ValueError(
                     f"known is a {type(known).__name__} with no stencil for these grids; give a "
-                    "FieldRule that has finished probing the same projector and camera."
+                    "FieldRule that has finished probing the same set-up, with the same `periodic`."
                 )
             self.memory["learner"] = tuple(map(FieldState, materials))
 
@@ -91,14 +92,15 @@ class FieldRule(ComposedRule):
     def learner(self) -> Learner[Any]:
         if self._too_small:
             return choices.watched(self, GainAndLead)
-        return FieldLearner(self._layout, (self.settings["smooth"] or 0.0) / self.interval)
+        smooth = (self.settings["smooth"] or 0.0) / self.interval
+        return FieldLearner(self._layout, smooth, self._repeats)
 
     screener = property(lambda self: MovieScreen(self._layout, self.target))
     feedback_law = property(choices.linear_feedback)
 
     def correction(self, trial: Tensor) -> Tensor:
         """What a gain and a lead multiply, where a movie is too small for a stencil."""
-        return level_and_slope(self.traits, self.target, trial)
+        return level_and_slope(self.traits, self._aim(trial), trial)
 
     @property
     def registration(self) -> Tensor | None:

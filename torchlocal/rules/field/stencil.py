@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchlocal.rules.field import filters
-from torchlocal.rules.field.basis import TAPS, bases
+from torchlocal.rules.field.basis import TAPS, Basis, bases
 from torchlocal.rules.records import record
 from torchlocal.rules.signals import TINY, Array
 
@@ -34,7 +34,7 @@ class Stencil:
     """The regression, in units in which the state stays within about ±1.
 
     Attributes:
-        shape, edge: choose the filters.
+        shape, edge, periodic: choose the filters.
         span: the states that have been seen. Beyond them the rule is linear.
         moments: the products of the filters and δu with each other, in two halves of the samples.
         gain: the rms of δy over that of δu in the probe.
@@ -44,23 +44,28 @@ class Stencil:
 
     shape: tuple[int, ...]
     edge: str
+    periodic: bool = False
     span: tuple[float, float] = (0.0, 0.0)
     moments: Array | float = 0.0
     gain: float = 0.0
     weights: Array | None = None
     left: float = 1.0
 
+    @property
+    def _bases(self) -> tuple[Basis, Basis]:
+        return bases(self.shape, self.edge, self.periodic)
+
     def kernels(self) -> list[Tensor]:
         """What filters each channel of the state, and what its powers, `(channels, t, y, x)`."""
         assert self.weights is not None
-        linear, curved = bases(self.shape, self.edge)
+        linear, curved = self._bases
         split = len(self.weights) * len(linear) // (len(linear) + len(POWERS) * len(curved))
         return [linear.kernel(self.weights[:split]), curved.kernel(self.weights[split:])]
 
     def __call__(self, before: Blend, after: Tensor, delay: int) -> Tensor:
         """The change of control that turns the state `before` into the state `after`."""
         changes, total = _changes(before, after, self.span), torch.zeros_like(after[:1, 1:])
-        parts = zip(bases(self.shape, self.edge), self.kernels(), changes, strict=True)
+        parts = zip(self._bases, self.kernels(), changes, strict=True)
         for basis, kernels, movie in parts:
             for kernel, channel in zip(kernels, movie, strict=True):
                 if size := float(kernel.abs().max()):  # in the controls' unit, which may be tiny
@@ -74,7 +79,7 @@ class Stencil:
         span = min(self.span[0], float(after.min())), max(self.span[1], float(after.max()))
         changes, steps = _changes(before, after, span), cause.shape[1]
         rows, columns = _places(cause)
-        parts = zip(bases(self.shape, self.edge), changes, strict=True)
+        parts = zip(self._bases, changes, strict=True)
         samples = [basis.sampled(movie, delay, rows, columns) for basis, movie in parts]
         cause = cause[0][:, rows][:, :, columns, None]
         if not (size := filters.rms(cause)):
@@ -89,7 +94,7 @@ class Stencil:
 
     def _solved(self, channels: int) -> "Stencil":
         """With the model that predicts best: a gain and a lead, a stencil, or one with powers."""
-        (linear, curved), halves = bases(self.shape, self.edge), np.asarray(self.moments)
+        (linear, curved), halves = self._bases, np.asarray(self.moments)
         blocks = linear.noise(channels), curved.noise(channels * len(POWERS))
         noise = self.gain**2 * halves[:, -1, -1].sum() * scipy.linalg.block_diag(*blocks)
         noise += np.diag(0.01 * noise.diagonal())  # the filters are nearly dependent

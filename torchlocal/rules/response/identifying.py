@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from torchlocal.rules.response import fitting
+from torchlocal.rules.response import fitting, poles
 from torchlocal.rules.response import trials as remembered
 from torchlocal.rules.response.model import Response
 from torchlocal.rules.response.state import Fit, FitState, Summary
@@ -53,7 +53,8 @@ def _fitted(groups: list[Trials], variances: list[Array], summary: Summary) -> t
     controls, measured = (np.concatenate(x) for x in zip(*map(_signals, groups), strict=True))
     mixing = scipy.linalg.block_diag(*map(remembered.contrasts, groups, variances))
     mixing /= rms(np.linalg.norm(mixing, axis=1))
-    response = fitting.fit(controls, measured, mixing, summary.white)
+    form = poles.Form(summary.periodic, frugal=len(groups[0]) == 1)  # so all is from earlier runs
+    response = fitting.fit(controls, measured, mixing, summary.white, form, summary.response)
     excited, left = _significant(response, controls, measured, mixing)
     misfit = np.sqrt(max(left**2 - summary.noise**2, 0)) / (
         rms(mixed(mixing, measured), None) + TINY
@@ -95,5 +96,5 @@ def _significant(
     kept = (left[..., 1:] * left[..., :-1]).sum((0, 2)) / (np.sum(left**2, (0, 2)) + TINY)
     answer, noise = (rms(x[..., 1:] - kept[:, None] * x[..., :-1], (-3, -1)) for x in (parts, left))
     samples = changes[:, 0].size
-    ratio = samples / (2 * fitting.order(len(parts), samples)) * (answer / (noise + TINY)) ** 2
+    ratio = samples / (2 * poles.order(len(parts), samples)) * (answer / (noise + TINY)) ** 2
     return np.asarray((ratio > SIGNIFICANT).any(1)), float(rms(left, None))

@@ -1,6 +1,6 @@
 """The learner that fits a response to the trials, and plans with it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -12,7 +12,8 @@ from torchlocal.rules.members import controls_to_host, from_host, to_host
 from torchlocal.rules.records import record
 from torchlocal.rules.response import policy, verdicts
 from torchlocal.rules.response import state as fit_state
-from torchlocal.rules.response.state import FitState, Goal
+from torchlocal.rules.response.goal import Goal
+from torchlocal.rules.response.state import FitState
 from torchlocal.rules.response.trials import Trials
 
 
@@ -38,6 +39,7 @@ class ResponseLearner(Learner[ResponseState]):
     pace: float = 1.0
     interval: float = 1.0
     smooth: float = 0.0
+    periodic: bool = False
 
     def update(self, state: ResponseState | None, trial: Trial) -> tuple[ResponseState, Proposal]:
         old, batch, like = state or ResponseState(), trial.batch, trial.protocol
@@ -46,9 +48,8 @@ class ResponseLearner(Learner[ResponseState]):
         measured = to_host(trial.trajectory, batch)
         if trial.gaps is not None:
             measured = np.where(to_host(trial.gaps, batch), np.nan, measured)
-        goals, boxes = (
-            self.goals(trial.target, x, batch) for x in (trial.limits.range, trial.limits.box)
-        )
+        ranges = replace(trial.limits, step=None)
+        goals, boxes = (self.goals(trial.target, x, batch) for x in (ranges, trial.limits))
         members, plans = [], []
         for i, played in enumerate(controls_to_host(like, batch)):
             if old.members:
@@ -79,7 +80,7 @@ class ResponseLearner(Learner[ResponseState]):
         )
 
     def diagnose(self, state: ResponseState, target: Tensor, limits: Limits) -> list[Diagnosis]:
-        goals = self.goals(target, limits.range, (len(state.members),)) if state.members else []
+        goals = self.goals(target, limits, (len(state.members),)) if state.members else []
         return [
             verdicts.diagnose(*pair, self.interval)
             for pair in zip(state.members, goals, strict=True)
@@ -88,12 +89,14 @@ class ResponseLearner(Learner[ResponseState]):
     def fits(self, state: ResponseState) -> tuple[FitState, ...]:
         return state.members
 
-    def goals(
-        self, target: Tensor, ends: tuple[Tensor, Tensor], batch: tuple[int, ...]
-    ) -> list[Goal]:
-        """For each member: the target, and the `ends` between which its protocol must lie."""
-        parts = to_host(target, batch), *(controls_to_host(end, batch) for end in ends)
+    def goals(self, target: Tensor, limits: Limits, batch: tuple[int, ...]) -> list[Goal]:
+        """For each member: the target, and the limits on its protocol."""
+        parts = to_host(target, batch), *(controls_to_host(end, batch) for end in limits.box)
+        slew = (limits.slew.rate, limits.slew.rest) if limits.slew else (None, None)
+        rates, rests = (
+            [None] * len(parts[0]) if x is None else to_host(x[None], batch) for x in slew
+        )
         return [
-            Goal(y, low, high, self.smooth / self.interval)
-            for y, low, high in zip(*parts, strict=True)
+            Goal(y, low, high, self.smooth / self.interval, self.periodic, rate, rest)
+            for y, low, high, rate, rest in zip(*parts, rates, rests, strict=True)
         ]

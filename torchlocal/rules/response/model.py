@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,8 @@ class Response:
         knots, levels: `(controls, n)`, the corners of each control's rising curve. It goes on
             straight beyond them, and is the identity unless the trials call for another.
         rates: `(controls,)`, the most that each control can change in a row; often infinite.
+        periodic: whether the controls repeat, so that `impulse` is wrapped around one period.
+        poles, delays: for each sensor, those of the fit. The next fit starts from them.
     """
 
     impulse: Array
@@ -34,11 +37,14 @@ class Response:
     knots: Array
     levels: Array
     rates: Array
+    periodic: bool = False
+    poles: tuple[Array, ...] = ()
+    delays: tuple[int, ...] = ()
 
     @classmethod
-    def linear(cls, impulse: Array, parked: Array) -> "Response":
+    def linear(cls, impulse: Array, parked: Array, **form: Any) -> "Response":
         straight = np.tile([0.0, 1.0], (impulse.shape[1], 1))
-        return cls(impulse, parked, straight, straight, np.full(len(straight), np.inf))
+        return cls(impulse, parked, straight, straight, np.full(len(straight), np.inf), **form)
 
     @property
     def curved(self) -> bool:
@@ -47,7 +53,7 @@ class Response:
     @functools.cached_property
     def gain(self) -> Array:
         """The spectrum of `impulse`."""
-        return spectrum(self.impulse, self.impulse.shape[-1])
+        return spectrum(self.impulse, self.impulse.shape[-1], self.periodic)
 
     def drive(self, controls: Array) -> Array:
         """The curve or the rate limit: from `(..., controls, rows)` to the drive v."""
@@ -64,16 +70,24 @@ class Response:
 
     def apply(self, drive: Array) -> Array:
         """The linear part: from `(..., controls, rows)` to `(..., sensors, rows)`."""
-        rows = drive.shape[-1]
-        moved = signal((self.gain * spectrum(drive, rows)[..., None, :, :]).sum(-2), rows)
+        form = drive.shape[-1], self.periodic
+        moved = signal(np.einsum("scf,...cf->...sf", self.gain, spectrum(drive, *form)), *form)
+        if not self._parks:
+            return moved
         return np.asarray(moved + np.einsum("sct,...c->...st", self.parked, drive[..., 0]))
 
     def adjoint(self, errors: Array) -> Array:
         """The transpose of `apply`: from `(sensors, rows)` to `(controls, rows)`."""
-        rows = errors.shape[-1]
-        drive = signal((self.gain.conj() * spectrum(errors, rows)[:, None]).sum(0), rows)
-        drive[:, 0] += np.einsum("sct,st->c", self.parked, errors)
+        form = errors.shape[-1], self.periodic
+        waves = np.einsum("scf,sf->cf", self.gain, spectrum(errors, *form).conj()).conj()
+        drive = signal(waves, *form)
+        if self._parks:
+            drive[:, 0] += np.einsum("sct,st->c", self.parked, errors)
         return drive
+
+    @functools.cached_property
+    def _parks(self) -> bool:
+        return bool(self.parked.any())
 
     def __call__(self, controls: Array) -> Array:
         return self.apply(self.drive(controls))
@@ -82,7 +96,7 @@ class Response:
         """The response to one of the controls."""
         one = slice(control, control + 1)
         parts = self.knots[one], self.levels[one], self.rates[one]
-        return Response(self.impulse[:, one], self.parked[:, one], *parts)
+        return Response(self.impulse[:, one], self.parked[:, one], *parts, self.periodic)
 
     def cut(self, rows: int) -> "Response":
         """The response for a trial of fewer rows."""
@@ -105,6 +119,8 @@ class Response:
     def tapered(self) -> Array:
         """`gain`, free of the ripple that comes of cutting `impulse` off at the end of a trial."""
         rows = self.impulse.shape[-1]
+        if self.periodic:
+            return self.gain
         return spectrum(self.impulse * np.cos(np.linspace(0, np.pi / 2, rows)) ** 2, rows)
 
 
@@ -117,11 +133,11 @@ def dead_time(impulse: Array) -> int:
     return int(quiet[-1]) if len(quiet) else 0
 
 
-def resonance(gain: Array, rows: int) -> float | None:
+def resonance(gain: Array, rows: int, periodic: bool = False) -> float | None:
     """The frequency of the highest peak of one `gain`, in cycles per row, if it has a peak."""
     size = np.abs(gain)
     peaks = (size > RESONANT * np.minimum.accumulate(size) + TINY) & (size > 0.2 * size.max())
-    return int(np.argmax(size * peaks)) / padded(rows) if peaks.any() else None
+    return int(np.argmax(size * peaks)) / padded(rows, periodic) if peaks.any() else None
 
 
 def _through(xs: Array, ys: Array, values: Array) -> Array:

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 
 from torchlocal.rules.response import identifying, probing, stepping
-from torchlocal.rules.response.state import FIRST_WAIT, WORSE, FitState, Goal, Summary, needs_replay
+from torchlocal.rules.response.goal import Goal
+from torchlocal.rules.response.state import FIRST_WAIT, WORSE, FitState, Summary, needs_replay
 from torchlocal.rules.signals import Array
 
 SLOW = 0.4  # a model that is 40% off leaves this share of the error; one that leaves more is tested
@@ -40,12 +41,11 @@ def plan(state: FitState, goal: Goal, pace: float = 1.0) -> tuple[FitState, Plan
             return replace(state, action="wait"), waiting
         state = replace(state, leads=True, search=replace(state.search, gain=1.0, setbacks=0))
     if (sizes := probing.next_sizes(state, summary, goal)) is not None:
-        probe = probing.probe(
-            probing.colour_for(summary, goal), sizes, best.shape[-1], state.probes
-        )
+        colour = probing.colour_for(summary, goal)
+        probe = probing.probe(colour, sizes, best.shape[-1], state.probes, goal.periodic)
         start = best if state.response else played[0]
         state = replace(state, action="probe", probes=state.probes + 1)
-        return state, Plan(start, (start + probe).clip(goal.low, goal.high))
+        return state, Plan(start, goal.allowed(start + probe))
     if state.response is None or state.fit is None:
         start = best if summary.at_noise_floor else played[0]
         return replace(state, action="rest"), Plan(start, start)

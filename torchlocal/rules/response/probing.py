@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from torchlocal.rules.response.goal import Goal
 from torchlocal.rules.response.identifying import CLEAR
-from torchlocal.rules.response.state import FitState, Goal, Summary
-from torchlocal.rules.signals import TINY, Array, rms, signal, spectrum
+from torchlocal.rules.response.state import FitState, Summary
+from torchlocal.rules.signals import TINY, Array, interpolated, rms, signal, spectrum
 
 PROBES = 4
 FIRST_PROBE = 0.01  # of the first error, read as a control, if nothing gives the control's size
@@ -15,35 +16,35 @@ PINK = 0.3  # the share of broad-band power, beside that of the error
 ABOVE_NOISE = 2.0
 
 
-def colour(errors: list[Array], noise: Array, smooth: float) -> Array:
+def colour(errors: list[Array], noise: Array, goal: Goal) -> Array:
     """The amplitude at each frequency that probes and steps share: the errors', and some of all.
 
     Args:
         errors: each `(sensors, rows)`. What stands above the `noise` of each sensor counts.
-        smooth: the width in rows of a Gaussian that takes the high frequencies away.
     """
     rows = errors[0].shape[-1]
-    powers = np.sum(abs(spectrum(np.array(errors), rows)) ** 2, 1)
+    powers = np.sum(abs(spectrum(np.array(errors), rows, goal.periodic)) ** 2, 1)
     clear = (powers - ABOVE_NOISE * rows * np.sum(noise**2)).clip(0)
-    pink = 1 / np.arange(1, powers.shape[-1] + 1)
+    # In a free part nothing else shapes a step, so there the least slope is sought.
+    pink = 1 / np.arange(1, powers.shape[-1] + 1) ** (1 + goal.free)
     power = np.mean(clear / (powers.sum(1, keepdims=True) + TINY), 0) + PINK * pink / pink.sum()
     amplitude = np.sqrt(power) * (
-        np.exp(-0.5 * np.linspace(0, np.pi * smooth, len(pink)) ** 2) + 1e-4
+        np.exp(-0.5 * np.linspace(0, np.pi * goal.smooth, len(pink)) ** 2) + 1e-4
     )
     return np.asarray(amplitude / rms(amplitude))
 
 
-def probe(amplitude: Array, sizes: Array, rows: int, seed: int) -> Array:
+def probe(amplitude: Array, sizes: Array, rows: int, seed: int, periodic: bool) -> Array:
     """Independent random signals `(controls, rows)` of the given colour and rms `sizes`."""
     phases = np.random.default_rng(seed).random((len(sizes), len(amplitude)))
-    signals = signal(amplitude * np.exp(2j * np.pi * phases), rows)
+    signals = signal(amplitude * np.exp(2j * np.pi * phases), rows, periodic)
     return np.asarray(signals / rms(signals)[:, None] * sizes[:, None])
 
 
 def colour_for(summary: Summary, goal: Goal) -> Array:
     """`colour`, for the first error and for that of the best trial."""
-    errors = [summary.target - summary.trials.measured[place] for place in (0, summary.best)]
-    return colour(errors, summary.white, goal.smooth)
+    errors = goal.target * 0 + summary.target - summary.trials.measured[[0, summary.best]]
+    return colour(list(interpolated(errors)), summary.white, goal)
 
 
 def needs_probes(state: FitState) -> bool:

@@ -1,12 +1,13 @@
 """What is known of one apparatus, and how a trial adds to it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from torchlocal.rules.backtracking import Backtracking
 from torchlocal.rules.records import record
 from torchlocal.rules.response import trials as remembered
+from torchlocal.rules.response.goal import Goal
 from torchlocal.rules.response.model import Response
 from torchlocal.rules.response.trials import Trials
 from torchlocal.rules.signals import Array, interpolated, rms
@@ -17,22 +18,6 @@ SETBACK = 1.2  # three standard errors of an rms of about a hundred values
 LARGE = 0.3  # of the first error
 FIRST_WAIT, LONGEST_WAIT = 2, 8  # trials before a best protocol that is in doubt is played again
 ROUNDING = 1e-7  # of the first error: the precision of float32
-
-
-@dataclass(frozen=True)
-class Goal:
-    """What is asked.
-
-    Attributes:
-        target: `(sensors, rows)`.
-        low, high: the bounds, `(controls, rows)`.
-        smooth: the width in rows of the Gaussian that smooths a step; 0 leaves it to the noise.
-    """
-
-    target: Array
-    low: Array
-    high: Array
-    smooth: float = 0.0
 
 
 @record
@@ -117,25 +102,29 @@ class Summary:
 
     Attributes:
         target, trials: in the scale of the state, and with no gaps.
-        costs: the rms error of each trial.
+        costs: the rms error of each trial, where the target is not free.
         white, noise: the white noise of each sensor; the rms of all that does not repeat.
         best: the place of the best trial.
     """
 
     def __init__(self, state: FitState, goal: Goal) -> None:
-        self.target = goal.target / state.scale
+        self.target, self.weights = goal.guide / state.scale, goal.weights
         self.trials = remembered.filled(state.trials, state.response, self.target)
-        self.costs = rms(self.target - self.trials.measured, (1, 2))
+        self.costs = rms(self.errors(self.trials.measured), (1, 2))
         self.white = remembered.white_noise(self.trials, self.target)
         self.noise = max(float(rms(self.white)), state.scatter)
         self.best = self.trials.place(state.best)
-        self._response = state.response
+        self.response, self.periodic = state.response, goal.periodic
+
+    def errors(self, measured: Array) -> Array:
+        """What is left of the target, and zero where that is free."""
+        return np.asarray(self.weights * (self.target - measured))
 
     @property
     def expected_cost(self) -> float:
         """The error to expect of the best protocol now."""
         drift = self._unexplained(self.best) if self.trials.staleness[self.best].any() else 0
-        now = rms(self.target - self.trials.measured[self.best] - drift, None)
+        now = rms(self.errors(self.trials.measured[self.best] + drift), None)
         return float(max(self.costs[self.best], now))
 
     @property
@@ -144,10 +133,10 @@ class Summary:
 
     def repeatability(self) -> float:
         """`noise`, or what the last trials show of it if their steps were too small to blame."""
-        if self._response is None or len(self.trials) < 4:
+        if self.response is None or len(self.trials) < 4:
             return self.noise
         recent = self.trials[-4:]
-        planned = np.diff(self._response(recent.controls), axis=0)
+        planned = np.diff(self.response(recent.controls), axis=0)
         innovations = rms(np.diff(recent.measured, axis=0) - planned, (1, 2))
         small = (innovations > WORSE * rms(planned, (1, 2))).all()
         return max(self.noise, float(np.median(innovations) / np.sqrt(2)) * bool(small))
@@ -158,7 +147,7 @@ class Summary:
 
     def _unexplained(self, place: int) -> Array:
         pair = self.trials[[place, -1]]
-        rest = pair.measured - (self._response(pair.controls) if self._response else 0)
+        rest = pair.measured - (self.response(pair.controls) if self.response else 0)
         return np.asarray(rest[1] - rest[0])
 
 
@@ -166,12 +155,13 @@ def init(
     goal: Goal, controls: Array, measured: Array, leads: bool, earlier: Trials | None = None
 ) -> FitState:
     """The state after the first trial."""
-    error = interpolated(goal.target - measured)
-    first = Trials.of(controls[None], (goal.target - error)[None])
-    scale = np.maximum(rms(error), 10 * remembered.white_noise(first, goal.target))
+    target = goal.guide
+    error = interpolated(target - measured)
+    first = Trials.of(controls[None], (target - error)[None])
+    scale = np.maximum(rms(goal.weights * error), 10 * remembered.white_noise(first, target))
     # A sensor that starts on its target says nothing of its unit.
-    scale = np.where(scale > 1e-6 * rms(goal.target), scale, 0)
-    scale = np.where(scale > 0, scale, scale.max() or abs(goal.target).max() or 1)[:, None]
+    scale = np.where(scale > 1e-6 * rms(target), scale, 0)
+    scale = np.where(scale > 0, scale, scale.max() or abs(target).max() or 1)[:, None]
     earlier = earlier and replace(earlier, measured=earlier.measured / scale)
     return FitState(Trials.of(controls[None], (measured / scale)[None]), scale, leads, earlier)
 
@@ -207,7 +197,7 @@ def _judged(state: FitState, summary: Summary, goal: Goal, repeated: bool) -> Fi
     stale = summary.trials.staleness[summary.best].max() > summary.noise**2
     probing = state.leads and state.response is None  # then a trial is better only by luck
     accept = cost <= expected * (SETBACK if stale else 1 / SETBACK if probing else 1)
-    accept |= (best.controls != best.controls.clip(goal.low, goal.high)).any()
+    accept |= (best.controls[0] != goal.allowed(best.controls[0])).any()
     if repeated and not accept:
         return state
     reject = not accept and cost > SETBACK * max(expected, NOISE_MARGIN * summary.noise)

@@ -1,12 +1,15 @@
 """From what is known to the next protocol, which goes only so far as the fit can be trusted."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy
 
 from torchlocal.rules.response import planning
+from torchlocal.rules.response.goal import Goal
 from torchlocal.rules.response.model import Response
 from torchlocal.rules.response.probing import AIM, colour_for
-from torchlocal.rules.response.state import Fit, FitState, Goal, Summary
+from torchlocal.rules.response.state import Fit, FitState, Summary
 from torchlocal.rules.response.trials import anderson_weights
 from torchlocal.rules.signals import TINY, Array, mixed, rms
 
@@ -28,7 +31,7 @@ def step(state: FitState, summary: Summary, goal: Goal, before: Response | None)
         share = min(
             share, OVERSHOOT * max(summary.expected_cost, AIM) / _effect(before, best, change)
         )
-    return _low_passed((best + share * change).clip(goal.low, goal.high), state, summary, goal)
+    return _low_passed(goal.allowed(best + share * change), state, summary, goal)
 
 
 def _low_passed(protocol: Array, state: FitState, summary: Summary, goal: Goal) -> Array:
@@ -40,7 +43,7 @@ def _low_passed(protocol: Array, state: FitState, summary: Summary, goal: Goal) 
     cosines, rows = scipy.fft.dct(protocol - start), protocol.shape[-1]
     for cutoff in rows / 1.5 ** np.arange(1, 9):
         slow = scipy.fft.idct(cosines / (1 + (np.arange(rows) / cutoff) ** 8))
-        slow = (start + slow).clip(goal.low, goal.high)
+        slow = goal.allowed(start + slow)
         if _effect(state.response, protocol, slow - protocol) > unnoticed:
             break
         smooth = slow
@@ -55,19 +58,20 @@ def planned(state: FitState, summary: Summary, goal: Goal) -> tuple[Array, float
         summary.costs < WILD * summary.costs[0]
     )
     response, trials = state.response, summary.trials[sound] if sound.any() else summary.trials
-    weights, drives = (
-        anderson_weights(trials, summary.target, summary.noise),
-        response.drive(trials.controls),
-    )
+    weights = anderson_weights(trials, summary.errors(trials.measured), summary.noise)
+    drives = response.drive(trials.controls)
     drive, measured = mixed(weights, drives), mixed(weights, trials.measured)
     sizes = np.where(state.sizes > 0, np.maximum(state.sizes, rms(drive - drives[0])), 0)
     # A control that is not excited goes back to where it started.
     drive = np.where(sizes[:, None] > 0, drive, drives[0])
-    problem = planning.Problem(
-        response, summary.target - measured, sizes, colour_for(summary, goal)
-    )
-    low, high = (response.drive(bound) - drive for bound in useful_range(response, summary, goal))
-    limits = (low, high) if np.isfinite([low, high]).any() else None
+    # Where the target is free no error would ever remove what a probe left, so all of it counts.
+    spent = drive - response.drive(summary.trials.controls[0]) if goal.free else None
+    errors, colour = summary.errors(measured), colour_for(summary, goal)
+    problem = planning.Problem(response, errors, sizes, colour, goal.weights, spent)
+    low, high = useful_range(response, summary, goal)
+    if np.isnan(goal.target[:, 1]).all() and not goal.periodic:  # a free start is a start from rest
+        low[:, 0] = high[:, 0] = summary.trials.controls[0, :, 0].clip(low[:, 0], high[:, 0])
+    limits = planning.Room.around(drive, response, replace(goal, low=low, high=high))
     change = planning.step(problem, _uncertainty(problem.error, summary.noise, fit), limits)
     return response.control(drive + change), problem.left(change)
 

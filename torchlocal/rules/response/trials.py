@@ -114,13 +114,13 @@ def outlier_scores(trials: Trials, response: Response) -> Array:
     return np.asarray((apart + np.diag(np.full(len(apart), apart.max()))).min(0) / rest.shape[1])
 
 
-def anderson_weights(trials: Trials, target: Array, noise: float) -> Array:
+def anderson_weights(trials: Trials, errors: Array, noise: float) -> Array:
     """Weights that sum to 1 and give the least error (Anderson mixing). This averages the noise.
 
     Trials since which the apparatus has drifted by more than the `noise` get none.
     """
     valid = trials.staleness.diagonal() <= noise**2
-    errors = (target - trials.measured[valid]).reshape(valid.sum(), -1)
+    errors = errors[valid].reshape(valid.sum(), -1)
     gram, weights = errors @ errors.T, np.zeros(len(trials))
     weights[valid] = np.linalg.solve(gram + np.diag(RIDGE * gram.diagonal() + TINY), valid[valid])
     return np.asarray(weights / weights.sum())

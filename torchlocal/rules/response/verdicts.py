@@ -6,14 +6,22 @@ import numpy as np
 
 from torchlocal.rules.learner import Diagnosis
 from torchlocal.rules.response import model, probing, stepping
-from torchlocal.rules.response.state import NOISE_MARGIN, FitState, Goal, Summary, needs_replay
+from torchlocal.rules.response.goal import Goal
+from torchlocal.rules.response.state import NOISE_MARGIN, FitState, Summary, needs_replay
 from torchlocal.rules.signals import rms
 
 REACHED = 1e-3  # of the first rms error
 PROMISED = 0.85  # the share of the error that a plan must get below to be worth playing
 STUCK = 2  # trials that bring no such gain
 FITTED = 0.1  # the misfit up to which the response is believed about what cannot be reached
-FINAL = ("reached", "noise", "bounds", "unreachable", "unheard")  # more trials will not help
+FINAL = (
+    "reached",
+    "noise",
+    "bounds",
+    "max_rate",
+    "unreachable",
+    "unheard",
+)  # more trials will not help
 
 
 def diagnose(state: FitState, goal: Goal, interval: float) -> Diagnosis:
@@ -86,11 +94,26 @@ def _with_a_response(
     left = stepping.planned(state, summary, goal)[1]
     best = summary.trials.controls[summary.best][:, :-1]
     near = 1e-3 * np.ptp(best, axis=1, keepdims=True) + 1e-6 * abs(best)
-    held = ((best <= goal.low[:, :-1] + near) | (best >= goal.high[:, :-1] - near)).any(0)
-    if held.any():
-        free = replace(goal, low=goal.low - np.inf, high=goal.high + np.inf)
-        if stepping.planned(state, summary, free)[1] < PROMISED * left:
-            return "bounds", f"the protocol is at its bounds in {held.mean():.1%} of the rows"
+    at_bounds = (best <= goal.low[:, :-1] + near) | (best >= goal.high[:, :-1] - near)
+    unbounded = replace(goal, low=goal.low - np.inf, high=goal.high + np.inf)
+    limits = [("bounds", "at its bounds", at_bounds, unbounded)]
+    if goal.rate is not None:
+        fastest = abs(np.diff(best)) >= 0.95 * goal.rate
+        limits.append(("max_rate", "at its max_rate", fastest, replace(goal, rate=None)))
+    # The limit that is most in the way is the one without which a plan gets furthest.
+    gains = [
+        (stepping.planned(state, summary, without)[1], name, f"{words} in {held.any(0).mean():.1%}")
+        for name, words, held, without in limits
+        if held.any()
+    ]
+    if len(gains) > 1 and min(gains)[0] >= PROMISED * left:  # each hides the other
+        left = (
+            np.inf
+            if stepping.planned(state, summary, replace(unbounded, rate=None))[1] < PROMISED * left
+            else left
+        )
+    if gains and min(gains)[0] < PROMISED * left:
+        return min(gains)[1], f"the protocol is {min(gains)[2]} of the rows"
     obstacle = _obstacle(state, summary, goal, interval)
     if obstacle or (
         state.fit and state.fit.misfit < FITTED and left > PROMISED * summary.expected_cost
@@ -107,13 +130,12 @@ def _obstacle(state: FitState, summary: Summary, goal: Goal, interval: float) ->
     """What stands in the way of most of the error, if the response shows it."""
     assert state.response is not None and state.sizes is not None
     response, controls = state.response, summary.trials.controls[summary.best]
-    squares = (summary.target - summary.trials.measured[summary.best]) ** 2 - summary.white[
-        :, None
-    ] ** 2
+    noise = summary.weights * summary.white[:, None]
+    squares = summary.errors(summary.trials.measured[summary.best]) ** 2 - noise**2
     most = 0.5 * squares.sum()
     strongest = rms(response.impulse * state.sizes[:, None]).argmax(1)
     delays = [model.dead_time(one[c]) for one, c in zip(response.impulse, strongest, strict=True)]
-    if squares[:, 0].sum() > most:
+    if squares[:, 0].sum() > most and not goal.periodic:
         return ", because the target does not start where the system starts"
     if (
         max(delays)

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchlocal.rules.screening.faults import Fault, Screened
 from torchlocal.rules.screening.glitches import glitches
-from torchlocal.rules.screening.mixups import Expectation, copy, mix_up
+from torchlocal.rules.screening.mixups import Expectation, copy, mix_up, stale
 from torchlocal.rules.signals import Array, interpolated
 
 __all__ = ["Expectation", "Fault", "Recording", "Screened", "find_faults", "glitches"]
@@ -23,12 +23,14 @@ class Recording:
     Attributes:
         spare: the rows by which the recording went on after the protocol's end.
         stride: the rows from one true sample to the next, if it was interpolated.
+        tracked: whether it comes from a tracker of particles.
     """
 
     measured: Array
     before: Array | None = None
     spare: int = 0
     stride: int = 1
+    tracked: bool = True
 
 
 def find_faults(
@@ -44,16 +46,15 @@ def find_faults(
         for fault in found:
             clean[fault.sensor, fault.rows.start : fault.rows.stop] = np.nan
         whole = usual + interpolated(clean - usual) if np.isnan(clean).any() else clean
-        return Screened(clean, found, mix_up(whole, target, expected, recording.spare))
+        slip = stale(whole, expected) or mix_up(whole, target, expected, recording.spare)
+        return Screened(clean, found, slip)
 
-    given = (
-        raw,
-        target,
-        protocols[0],
-        usual,
-        *([] if recording.before is None else [recording.before]),
-    )
-    found = glitches(*(one[:, ::stride] for one in given)).glitches
+    before = None if recording.before is None else recording.before[:, ::stride]
+    measured, wanted, played, likely = (x[:, ::stride] for x in (raw, target, protocols[0], usual))
+    predicted = bool(np.isfinite(expected.doubt).all())
+    found = glitches(
+        measured, wanted, played, likely, before, recording.tracked, predicted
+    ).glitches
     found = [replace(fault, rows=_spread(fault.rows, stride, raw.shape[-1])) for fault in found]
     if recording.before is not None and np.isinf(expected.doubt).all():
         found = [fault for fault in found if fault.kind != "jumped"]  # a probe can cause anything

@@ -1,7 +1,7 @@
 """A whole recording that is not what it is taken for."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,6 +13,9 @@ ALIKE = 0.35  # of its spread; a recording that differs from a model by less is 
 SURE, CLEAR = 6.0, 4.0  # standard errors, of an offset and of a gain
 LONGEST_DEAD_TIME = 0.12  # of the trial
 LARGEST_GAIN = 8.0
+# In mean squares, over that between two trials of one protocol: a recording is stale if it is at
+# most this far from an earlier one, and at least that far from what was expected.
+STALE, UNEXPECTED = 1.5, 4.0
 MOST_ROWS = 20_000  # a longer recording is compared in means over blocks of rows
 
 
@@ -25,12 +28,17 @@ class Expectation:
         doubt: for each sensor, the rms by which a sound recording may well differ from that.
         lag: for an expectation from a model alone, the model's relaxation time in rows.
         span: an offset that is plausible, if the target's span is less.
+        earlier: by how many trials ago they were made, the recordings of other protocols, each
+            with the change that this protocol should make to it.
+        scatter: the rms by which trials are known to differ, whatever their protocols.
     """
 
     measured: Array
     doubt: Array
     lag: float | None = None
     span: float = 0.0
+    earlier: Mapping[int, tuple[Array, Array]] = field(default_factory=dict)
+    scatter: Array | float = 0.0
 
 
 def copy(measured: Array, protocols: Array, expected: Array) -> Fault | None:
@@ -39,6 +47,23 @@ def copy(measured: Array, protocols: Array, expected: Array) -> Fault | None:
         if any(_is_copy(line, one, expected[sensor]) for protocol in protocols for one in protocol):
             return Fault("copy", sensor)
     return None
+
+
+def stale(measured: Array, expected: Expectation) -> Fault | None:
+    """Whether `measured` repeats the answer to an earlier protocol, and is far from this one's."""
+    least = np.maximum(expected.scatter, 1e-6 * np.ptp(measured, -1, keepdims=True) + TINY)
+    noise = np.sqrt(2) * np.maximum(noise_level(measured)[:, None], least)
+
+    def apart(other: Array) -> float:
+        return float(np.nanmean(((measured - other) / noise) ** 2))
+
+    found = [
+        (apart(old), ago)
+        for ago, (old, change) in expected.earlier.items()
+        if apart(old) < STALE + 0.01 * (far := min(apart(old + change), apart(expected.measured)))
+        and far > UNEXPECTED
+    ]
+    return Fault("stale", 0, size=min(found)[1]) if found else None
 
 
 def mix_up(measured: Array, target: Array, expected: Expectation, spare: int = 0) -> Fault | None:

@@ -1,7 +1,7 @@
 """The screen: a recording in; the same with its faults as gaps, and a list of them, out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,12 @@ from torchlocal.rules.signals import Array, interpolated
 LONGEST = 2_000_000  # values in a trial up to which earlier trials are kept: 16 MB each
 LOST = 0.5  # with more gaps than measurements in one sensor, a trial is played again
 MOST_WARNINGS = 3
+RECENT = 6  # protocols, of which one may have been played again by mistake
 # The factor by which a predicted change may be off: for a model, that of a τ or a gain that is
 # two to three times wrong; for a fit that has proved itself, its own size.
 MODEL_ERROR, FIT_ERROR = 2.5, 1.0
 PLAY_AGAIN = "Most of this trial is missing or wrong, so the protocol stays; play it again."
+UPLOAD = "the protocol stays, so upload it and play it again."
 
 
 class RecordingWarning(UserWarning):
@@ -72,11 +74,15 @@ class Screen:
 
 @record
 class LastTrial:
-    """On the host: the last `raw` recording; the last that was not lost, and its `controls`."""
+    """On the host: the last `raw` recording; the last that was not lost, and its `controls`.
+
+    If the raw one seemed `stale` and the next one does too, that is how the apparatus answers.
+    """
 
     raw: Array
     controls: Array | None = None
     cleaned: Array | None = None
+    stale: bool = False
 
 
 @dataclass(frozen=True)
@@ -90,7 +96,8 @@ class TraceScreen(Screen):
     def __call__(
         self, state: LastTrial | None, fits: Sequence[FitState], protocol: Tensor, recording: Tensor
     ) -> Checked:
-        raw, wanted = self._recorded(recording), to_host(self.target, self.traits.batch)
+        raw = self._recorded(recording)
+        wanted = self._wanted(raw)
         members = [Screened(one, []) for one in raw]
         if not self.trusting:
             members = self.faults(state, fits, [protocol], recording)
@@ -98,9 +105,11 @@ class TraceScreen(Screen):
         if (missing := np.isnan(cleaned)).any():
             cleaned = np.where(missing, wanted + interpolated(cleaned - wanted), cleaned)
             recording, gaps = from_host(cleaned, recording), from_host(missing, recording) > 0
-        lost = any(one.missing > LOST for one in members)
+        slips = [x for one in members if (x := one.mix_up) and x.kind == "stale"]
+        lost = bool(slips) or any(one.missing > LOST for one in members)
+        again = f"This recording {slips[0].words()}; {UPLOAD}" if slips else PLAY_AGAIN
         if lost:
-            state = LastTrial(raw, *((state.controls, state.cleaned) if state else ()))
+            state = replace(state or LastTrial(raw), raw=raw, stale=bool(slips))
         else:
             state = LastTrial(raw, controls_to_host(protocol, self.traits.batch), cleaned)
         return Checked(
@@ -109,7 +118,7 @@ class TraceScreen(Screen):
             gaps,
             lost,
             suspect=any(one.mix_up for one in members),
-            warnings=[PLAY_AGAIN] if lost else _warnings(members)[:MOST_WARNINGS],
+            warnings=[again] if lost else _warnings(members)[:MOST_WARNINGS],
             members=members,
         )
 
@@ -123,12 +132,12 @@ class TraceScreen(Screen):
         stride: int = 1,
     ) -> list[Screened]:
         played = np.stack([controls_to_host(one, self.traits.batch) for one in protocols], 1)
-        wanted = to_host(self.target, self.traits.batch)
+        wanted = self._wanted(self._recorded(recording))
         expected = self._expected(state, fits, played[:, 0], wanted)
         before = [None] * len(wanted) if state is None else list(state.raw)
         members = zip(self._recorded(recording), before, wanted, played, expected, strict=True)
         return [
-            find_faults(Recording(raw, old, spare, stride), y, u, e)
+            find_faults(Recording(raw, old, spare, stride, bool(self.traits.parkable)), y, u, e)
             for raw, old, y, u, e in members
         ]
 
@@ -145,16 +154,33 @@ class TraceScreen(Screen):
             lag = 1 + float(self.traits.parkable().inverse_step_gain(ones).max())
             return [Expectation(y, np.zeros(len(y)), lag) for y in self._simulated(controls)]
         responses = [response for fit in fits if (response := fit.unscaled)]
-        if len(responses) == len(controls):
-            triples = zip(responses, controls, last.controls, strict=True)
-            changes = np.array([response(now) - response(then) for response, now, then in triples])
-        elif modelled:
-            changes = self._simulated(controls) - self._simulated(last.controls)
-        else:
+        if len(responses) != len(controls) and not modelled:
             return [Expectation(y, unknown) for y in last.cleaned]
+
+        def answers(protocols: Array) -> Array:
+            if len(responses) != len(controls):
+                return self._simulated(protocols)
+            return np.array([one(u) for one, u in zip(responses, protocols, strict=True)])
+
         error = FIT_ERROR if fits and all(fit.proven for fit in fits) else MODEL_ERROR
-        pairs = zip(last.cleaned, changes, strict=True)
-        return [Expectation(y + change, error * change.std(-1)) for y, change in pairs]
+        now = answers(controls)
+        pairs = zip(last.cleaned, now - answers(last.controls), strict=True)
+        found = [Expectation(y + change, error * change.std(-1)) for y, change in pairs]
+        if len(fits) != 1 or last.stale or (fit := fits[0]).drifting:
+            return found
+        recent = fit.trials[-RECENT:]
+        earlier = {
+            fit.latest + 1 - int(number): (y * fit.scale, (now - answers(u[None]))[0])
+            for number, u, y in zip(recent.numbers, recent.controls, recent.measured, strict=True)
+        }
+        scatter = max(fit.scatter, fit.fit.noise if fit.fit else 0) * fit.scale
+        return [replace(found[0], earlier=earlier, scatter=scatter)]
+
+    def _wanted(self, raw: Array) -> Array:
+        """The target, with straight lines for its free parts. A free start is as it was found."""
+        wanted = to_host(self.target, self.traits.batch).copy()
+        wanted[..., 0] = np.where(np.isnan(wanted[..., 0]), raw[..., 0], wanted[..., 0])
+        return interpolated(wanted)
 
     def _simulated(self, controls: Array) -> Array:
         protocol = from_host(controls, self.traits.system.protocol)

@@ -1,0 +1,53 @@
+"""Recordings from before the run, as trials that start from rest.
+
+A recording may start anywhere. Its initial state and its offset are fitted, and taken away.
+"""
+
+import numpy as np
+import scipy
+
+from torchlocal.rules.response.poles import Form, with_delay
+from torchlocal.rules.response.threads import one_thread
+from torchlocal.rules.response.trials import Trials
+from torchlocal.rules.signals import Array, interpolated
+
+NOT_AT_REST = 0.8  # an initial state is believed if it cuts what a fit leaves to this share
+FORM = Form(periodic=False, frugal=True)
+
+
+@one_thread()
+def as_trials(recordings: list[tuple[Array, Array]], period: int | None) -> Trials:
+    """One trial at rest, and one for each pair of controls and sensors, all `(channels, rows)`."""
+    changes = [_from_rest(*pair, period) for pair in recordings]
+    rows = max(u.shape[-1] for u, _ in changes)
+    controls, measured = (
+        np.array([np.pad(x, ((0, 0), (rows - x.shape[-1], 0))) for x in (0 * part[0], *part)])
+        for part in zip(*changes, strict=True)
+    )
+    return Trials.of(controls + recordings[0][0][:, :1], measured)
+
+
+def _from_rest(controls: Array, measured: Array, period: int | None) -> tuple[Array, Array]:
+    """The controls' change since their first row, and the sensors' answer to that alone."""
+    change, rows = controls - controls[:, :1], controls.shape[-1]
+    kick, level = np.eye(1, rows), np.ones((1, 1, rows))  # these stand for the state and the offset
+    answers, impulses = [], []
+    for line in interpolated(measured):
+        line = line - np.median(line[:2])
+        still = with_delay(change[:, None], level[:0], line[None], FORM)
+        moving = with_delay(np.r_[change, kick][:, None], level, line[None], FORM)
+        if moving.residual < NOT_AT_REST * still.residual:
+            line, still = line - moving.impulse[-1] - moving.settled, moving
+        answers.append(line)
+        impulses.append(still.impulse[: len(change)])
+    if period is None:
+        return change, np.array(answers)
+    # Wrapped around a period, that is a periodic trial, once the fit has added the missing tail.
+    both = (scipy.fft.rfft(x, 2 * rows) for x in (np.array(impulses), change))
+    tails = scipy.fft.irfft(np.einsum("scf,cf->sf", *both))[:, rows:]
+    return _wrapped(change, period), _wrapped(np.c_[answers, tails], period)
+
+
+def _wrapped(signals: Array, period: int) -> Array:
+    whole = np.pad(signals, ((0, 0), (0, -signals.shape[-1] % period)))
+    return np.pad(whole.reshape(len(signals), -1, period).sum(1), ((0, 0), (0, 1)), "wrap")
