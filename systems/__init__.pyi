@@ -18,3 +18,4 @@ from .particles.observables import kl_divergence as kl_divergence
 from .particles.potentials import DoubleWell as DoubleWell
 from .particles.potentials import Harmonic as Harmonic
 from .particles.potentials import Morse as Morse
+from .sheet import Sheet as Sheet
