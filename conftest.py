@@ -77,3 +77,4 @@ def blank_pictures(monkeypatch):
     monkeypatch.setattr("torchlocal.lab.picture.result", lambda *_: blank)
     monkeypatch.setattr("torchlocal.Monitor.finish", lambda *_: None)
     monkeypatch.setattr("torchlocal.lab.tasks.DefectTask.frames", lambda *_: None)
+    monkeypatch.setattr("torchlocal.lab.tasks.FieldTask.frames", lambda *_: None)

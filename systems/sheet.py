@@ -79,7 +79,7 @@ class Sheet(System):
         return movie
 
     def _projected(self, protocol: Tensor) -> Tensor:
-        """The light on each of the camera's pixels, before the blur. Beyond the image it is dark."""
+        """The light on each pixel, before the blur. Beyond the image it is dark."""
         (ny, nx), (down, right) = self.state_shape, self.shift
         y = torch.arange(ny).to(protocol)[:, None] - (ny - 1) / 2 - down
         x = torch.arange(nx).to(protocol) - (nx - 1) / 2 - right

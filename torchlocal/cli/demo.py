@@ -1,19 +1,22 @@
-"""`torchlocal demo`: the whole loop on a simulated apparatus, and then a bead and a defect."""
+"""`torchlocal demo`: the whole loop on a simulated apparatus, a bead, a defect and a sheet."""
 
+import io
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tifffile
 
 from torchlocal import lab
 from torchlocal.cli.console import command_line, paragraph, say
 from torchlocal.core.files import atomic
+from torchlocal.lab import examples
 from torchlocal.lab.folder import CHECKPOINT, writing_to
 from torchlocal.plots import panels, style
 
-TRIALS = 10
+TRIALS, SHEET_TRIALS = 10, 7
 TIMES = np.linspace(0, 4, 401)
 NOISE = 0.01
 HEADER = "Time (s),Position (µm)"
@@ -43,7 +46,7 @@ class Demo:
     device: str | None
 
     def show(self, command: Callable[[list[str]], None]) -> None:
-        """Run the three parts. `command` carries out a command line."""
+        """Run the four parts. `command` carries out a command line."""
         tables = {"apparatus": _table(HEADER, TIMES, scan()), "bead": _trace(), "defect": _path()}
         for name, table in tables.items():
             self._write(f"{name}.csv", table)
@@ -52,6 +55,10 @@ class Demo:
         command(self._learn("bead", "--tau", "0.2"))
         paragraph("3. A defect in an active nematic, steered along an S by a pattern of activity.")
         command(self._learn("defect", "--grid", "64", "72"))
+        paragraph(
+            "4. A sheet should show a moving letter, lit by a projector that is out of register."
+        )
+        self._sheet()
         paragraph("Look at these pictures:")
         for name, content in PICTURES.items():
             say(f"- {self.out / name}: {content}")
@@ -73,7 +80,7 @@ class Demo:
             f"Sent the target itself as its protocol, it misses by {_miss(naive):.3f} µm rms.",
             "Now torchlocal learns a protocol. It knows the stage only from its recordings.",
         )
-        run = self._run()
+        run = self._run("apparatus", "apparatus.csv", _recording, bounds=(-5, 5))
         words = "learn", "apparatus", self.out / "apparatus.csv", "--bounds", -5, 5
         say(f"$ {command_line(*words, '--out', run.path)}")
         say(f"$ {command_line('refine', run.path)} RECORDING, after each trial:")
@@ -98,17 +105,31 @@ class Demo:
         )
         self._draw(naive, learned, run.path / "comparison.png")
 
-    def _run(self) -> lab.Run:
-        """The run that an earlier demo began, or else a new one."""
-        folder, target = self.out / "apparatus", self.out / "apparatus.csv"
+    def _sheet(self) -> None:
+        target, name = self._write("field.tif", _stack(examples.letter())), "sheet-{:02}.tif".format
+        run = self._run("field", target.name, name, controls=examples.LAMPS, bounds=(0, 1))
+        words = "learn", "field", target, "--controls", *examples.LAMPS, "--bounds", 0, 1
+        say(f"$ {command_line(*words, '--out', run.path)}")
+        for number in range(run.summary["refinements"] + 1, SHEET_TRIALS + 1):
+            movie = _stack(examples.filmed(run.protocol, seed=number))
+            file = self._write(f"recordings/{name(number)}", movie)
+            run.refine(file, draw=number == SHEET_TRIALS, device=self.device)
+        errors = ", ".join(f"{trial['rms_error']:.0f}" for trial in run.summary["apparatus"])
+        say(
+            f"The error of each trial, in counts: {errors}. The camera's noise is {examples.NOISE}."
+        )
+
+    def _run(self, system: str, file: str, name: Callable[[int], str], **flags: Any) -> lab.Run:
+        """The run that an earlier demo began, or else a new one. `name` is that of a recording."""
+        folder, target = self.out / system, self.out / file
         if (folder / CHECKPOINT).exists() and not self.overwrite:
             summary = (run := lab.open(folder)).summary
             files = [Path(trial["files"][0]).name for trial in summary["apparatus"][:TRIALS]]
-            ours = [_recording(number + 1) for number in range(len(files))]
+            ours = [name(number + 1) for number in range(len(files))]
             if files and files == ours and summary["target"] == target.name:
                 return run
         again: dict[str, Any] = {"overwrite": self.overwrite, "resume": not self.overwrite}
-        return lab.learn("apparatus", target, folder, bounds=(-5, 5), device=self.device, **again)
+        return lab.learn(system, target, folder, device=self.device, **flags, **again)
 
     def _draw(self, naive: np.ndarray, learned: np.ndarray, path: Path) -> None:
         picture, both = style.figure(1, 2, size=(9, 2.9), sharey=True)
@@ -123,14 +144,14 @@ class Demo:
         with writing_to(path.parent), atomic(path) as partial:
             picture.savefig(partial, format="png")
 
-    def _write(self, name: str, table: str) -> Path:
+    def _write(self, name: str, content: bytes) -> Path:
         path = self.out / name
-        if path.exists() and path.read_bytes() != table.encode() and not self.overwrite:
+        if path.exists() and path.read_bytes() != content and not self.overwrite:
             raise ValueError(
                 f"{path} exists, and is not the demo's; give another --out, or --overwrite."
             )
         with writing_to(path.parent), atomic(path) as partial:
-            partial.write_bytes(table.encode())
+            partial.write_bytes(content)
         return path
 
 
@@ -139,6 +160,7 @@ PICTURES = {
     "apparatus/result.png": "how the error fell, and the response that was found",
     "bead/result.png": "the bead, and the trap that leads it",
     "defect/result.gif": "the defect on its way",
+    "field/result.gif": "the letter, and the sheet before and after learning",
 }
 
 
@@ -150,19 +172,24 @@ def _miss(position: np.ndarray) -> float:
     return float(np.sqrt(np.mean((position - scan()) ** 2)))
 
 
-def _trace() -> str:
+def _trace() -> bytes:
     """The paper's reference protocol, here as the path that the bead itself is to take."""
     time = np.linspace(0, 5, 501)
     position = 2 * np.sin(2 * np.pi * time / 5) ** 2 * np.sin(np.pi * time / 5) + 0.4 * time
     return _table(HEADER, time, position)
 
 
-def _path() -> str:
+def _path() -> bytes:
     """An S of two half circles."""
     turn = np.linspace(-np.pi, np.pi, 25)
     return _table("x (µm),y (µm)", 5 * np.sin(turn), 5 * np.sign(turn) * (1 - np.cos(turn)))
 
 
-def _table(header: str, *columns: np.ndarray) -> str:
+def _table(header: str, *columns: np.ndarray) -> bytes:
     rows = (",".join(f"{value:z.5f}" for value in row) for row in zip(*columns, strict=True))
-    return "\n".join([header, *rows, ""])
+    return "\n".join([header, *rows, ""]).encode()
+
+
+def _stack(movie: np.ndarray) -> bytes:
+    tifffile.imwrite(file := io.BytesIO(), movie)
+    return file.getvalue()

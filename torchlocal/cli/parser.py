@@ -11,12 +11,11 @@ from torchlocal.lab.options import (
     CALIBRATING,
     COLUMNS,
     LEARNING,
-    OPTIONS,
     READING,
     REFINING,
-    REQUIRED,
     SETTINGS,
     Kind,
+    described,
 )
 
 ABOUT = """Learn the protocol that makes a physical system follow a target.
@@ -48,6 +47,7 @@ PURPOSES = {
     "apparatus": ("the controls of any device, with no model", "the wanted readings over time"),
     "bead": ("how to move an optical trap", "the bead's wanted position over time"),
     "defect": ("the activity that steers a nematic defect", "the wanted path: x, y, maybe time"),
+    "field": ("the light that shapes a material, with no model", "the camera's wanted frames"),
     "membrane": ("the curvature that shapes a membrane", "the wanted heights, a row for each time"),
     "markov": ("the matrices of a Markov chain", "the wanted probabilities, a row for each time"),
 }
@@ -94,15 +94,18 @@ def _learn(learn: _Parser) -> None:
     systems = learn.add_subparsers(dest="system", required=True, title="systems")
     for system, (purpose, content) in PURPOSES.items():
         parser = _command(systems, system, f"learn {purpose}")
-        parser.add_argument("target", metavar="FILE", help=f"the target, a table with {content}")
-        _add(parser.add_argument_group(f"the {system}"), **SETTINGS[system])
+        name, form = (
+            ("MOVIE", "a TIFF stack or an array") if system == "field" else ("FILE", "a table")
+        )
+        parser.add_argument("target", metavar=name, help=f"the target, {form} with {content}")
+        _add(parser.add_argument_group(f"the {system}"), system, **SETTINGS[system])
         _add(parser.add_argument_group("reading the file"), **dict.fromkeys(COLUMNS[system]))
         run = parser.add_argument_group("the run")
         run.add_argument("--out", metavar="DIR", type=Path, required=True, help="the run's folder")
         again = run.add_mutually_exclusive_group()
         again.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
         again.add_argument("--resume", action="store_true", help="go on with the run in DIR")
-        if system != "apparatus":  # which has no model to run trials on
+        if system not in ("apparatus", "field"):  # which have no model to run trials on
             _add(run, **LEARNING)
 
 
@@ -123,15 +126,15 @@ def _calibrate(parser: _Parser) -> None:
     _add(parser.add_argument_group("reading the file"), **dict.fromkeys(COLUMNS["bead"]))
 
 
-def _add(group: Any, **defaults: Any) -> None:
+def _add(group: Any, system: str = "", /, **defaults: Any) -> None:
     for name, default in defaults.items():
-        placeholder, kind, purpose = OPTIONS[name]
+        (placeholder, kind, purpose), is_required = described(name, system)
         group.add_argument(
             f"--{name.replace('_', '-')}",
             metavar=placeholder,
             type=functools.partial(_converted, kind),
             nargs=len(placeholder) if isinstance(placeholder, tuple) else None,
-            required=name in REQUIRED,
+            required=is_required,
             default=default,
             help=purpose if default is None else f"{purpose} (default: {default:g})",
         )

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 Item = TypeVar("Item")
 LONG = 100  # pieces of work; fewer are over before a bar would help
+LARGE = 1_000_000  # values, likewise
 _WANTED: ContextVar[bool | None] = ContextVar("progress", default=False)
 
 
@@ -29,3 +30,14 @@ def over(items: Iterable[Item], count: int, doing: str) -> Iterable[Item]:
 
     layout = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left"
     return tqdm(items, doing, count, leave=False, disable=wanted and False, bar_format=layout)
+
+
+@contextmanager
+def doing(what: str, values: int) -> Iterator[None]:
+    """Say `what` this block does while it lasts, if it works on many `values`."""
+    from tqdm.auto import tqdm
+
+    wanted = _WANTED.get() if values >= LARGE else False
+    hidden = None if wanted is None else not wanted
+    with tqdm(desc=what, leave=False, disable=hidden, bar_format="{desc}..."):
+        yield

@@ -10,6 +10,7 @@ from torchlocal.core.text import amount
 from torchlocal.lab.record import Record
 from torchlocal.lab.recordings import MOST_GAPS, Recording, Repeats
 from torchlocal.lab.tasks import Task
+from torchlocal.lab.tasks.field import FieldTask
 from torchlocal.rules.composed import ComposedRule
 from torchlocal.rules.screening import Fault, Screened
 from torchlocal.rules.screening.screen import LOST
@@ -33,6 +34,12 @@ def screened_mean(
     for number, one in enumerate(repeats.recordings):
         found = task.screen(rule, one.trial, earlier=run.protocols[-3:-1], **one.sampling)
         problem = found and _problem(found, one, task, options)
+        if isinstance(task, FieldTask):
+            is_probe = any(last.probe for last in run.measurements[-1:])
+            fault = task.fault(
+                one.series, one.trial, run.measured, is_probe, bool(options["factor"])
+            )
+            problem = fault and f"{fault}, {FORCE}."
         if problem and not options["force"]:
             problems[number] = problem
         if found is None or (problem and found.missing > LOST):
@@ -114,14 +121,19 @@ def _outliers(trials: list[Tensor], task: Task) -> dict[int, str]:
     """The repeats that disagree with the others. Of two, the one that is far off the target."""
     if len(trials) < 2:
         return {}
-    stack = torch.stack(trials).reshape(len(trials), len(trials[0]), -1)
+    rows = torch.stack([*trials, task.target]).reshape(len(trials) + 1, len(trials[0]), -1)
+    if task.is_film:  # as one channel, or a single flickering pixel would count
+        rows = rows.flatten(1)[:, rows[-1].isfinite().flatten(), None][
+            :, :: 1 + rows[0].numel() // 10**6
+        ]
+    stack, target = rows[:-1], rows[-1]
     apart = (stack[:, None] - stack).square().nanmean(2).sqrt().nan_to_num()  # by channel
     nearest = (apart + apart.amax() * torch.eye(len(trials))[..., None]).amin(1)
-    errors = (stack - task.target.reshape(stack.shape[1:])).square().nanmean(1).sqrt()
+    errors = (stack - target).square().nanmean(1).sqrt()
     far, usual = (
         (errors, errors.amin(0)) if len(trials) == 2 else (nearest, nearest.median(0).values)
     )
-    spread = task.target.reshape(stack.shape[1:]).std(0)
+    spread = target.std(0)
     odd = ((far > ODD * usual) & (nearest > 0.05 * spread)).any(1)
     problem = f"it disagrees with the other repeats; leave it out, {FORCE}."
     return dict.fromkeys(odd.nonzero()[:, 0].tolist(), problem)

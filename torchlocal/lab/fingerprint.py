@@ -32,6 +32,7 @@ class Fingerprint:
         values = series.values.ravel()
         spread = (np.arange(SAMPLE) * GOLDEN % 1 * len(values)).astype(int)
         sample = torch.tensor(values[spread] if len(values) > SAMPLE else values)
+        sample = sample.double().nan_to_num()  # a movie may have gaps
         return cls(one_line(Path(series.source).name), len(values), sample, one_line(series.unit))
 
     def matches(self, other: "Fingerprint") -> bool:

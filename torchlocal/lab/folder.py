@@ -15,12 +15,13 @@ import numpy as np
 from filelock import FileLock, Timeout
 from PIL import Image
 
+from torchlocal.core import progress
 from torchlocal.core.files import atomic, check_replaceable
 from torchlocal.lab import picture, signals
 from torchlocal.lab.record import Record
 from torchlocal.lab.summary import PICTURE, archived, summarize
 from torchlocal.plots import style
-from torchlocal.plots.nematic import save_gif
+from torchlocal.plots.gif import save_gif
 from torchlocal.rules.composed import ComposedRule
 from torchlocal.tables.formats.tiff import is_our_stack
 from torchlocal.training import checkpoint
@@ -124,8 +125,11 @@ class Folder:
         check_replaceable(self.checkpoint)
         pictures = Pictures(None, None)
         if draw:
-            pictures = Pictures(style.pixels(picture.result(run, rule)), run.task.frames(rule))
-        with ExitStack() as outermost, ExitStack() as staged:
+            with progress.doing("Drawing", run.task.values.numel()):
+                frames = run.task.frames(rule, picture.shown_trials(run, rule))
+                pictures = Pictures(style.pixels(picture.result(run, rule)), frames)
+        saving = progress.doing("Saving", run.task.values.numel())
+        with saving, ExitStack() as outermost, ExitStack() as staged:
             summary = json.dumps(summarize(run), indent=2, ensure_ascii=False)
             self._stage(staged, SUMMARY).write_bytes(f"{summary}\n".encode())
             if pictures.result is not None:
@@ -152,7 +156,7 @@ class Folder:
                 set_aside(self.path / name)  # it is the user's own
             run.task.write_for_projector(self._stage(staged, name), latest)
         for number, protocol in enumerate(earlier):
-            if not (self.path / archived(run, number)).exists():
+            if len(protocol) and not (self.path / archived(run, number)).exists():
                 run.task.write_protocol(self._stage(staged, archived(run, number)), protocol)
 
 

@@ -88,7 +88,8 @@ TEXT = Kind("a name or a number", lambda _: True, str)
 MARK = Kind("'.' or ','", lambda mark: mark in (".", ","), str)
 
 # name: (placeholder, kind, help). A tuple of placeholders takes that many values.
-OPTIONS: dict[str, tuple[str | tuple[str, ...], Kind, str]] = {
+Option = tuple[str | tuple[str, ...], Kind, str]
+OPTIONS: dict[str, Option] = {
     "time": ("COL", TEXT, "the time column: its name, its number counted from 1, or 'none'"),
     "position": ("COL", TEXT, "the column of the bead's position"),
     "x": ("COL", TEXT, "the column of the defect's x"),
@@ -168,6 +169,10 @@ OPTIONS: dict[str, tuple[str | tuple[str, ...], Kind, str]] = {
     "factor": ("F", EACH, "multiply the measured values by this, to get the target's unit"),
     "device": ("NAME", TEXT, "cpu, cuda, cuda:1, ... (default: cpu, or a GPU for a large run)"),
 }
+# What a name means for one system alone. Such an option is required.
+OWN: dict[str, dict[str, Option]] = {
+    "field": {"controls": (("NY", "NX"), _whole(1), "the rows and columns of the projected image")}
+}
 
 # The options of each system's model, with their defaults. A run keeps them in its checkpoint.
 SETTINGS: dict[str, dict[str, Any]] = {
@@ -175,6 +180,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "bead": {"tau": None, "smooth": None, "bounds": None},
     "defect": {"charge": -0.5}
     | dict.fromkeys(["scale", "steps", "grid", "partner", "smooth", "bounds"]),
+    "field": dict.fromkeys(["controls", "bounds", "max_step"]),
     "membrane": {"spacing": 1.0, "tension": 10.0, "rigidity": 10.0, "mobility": 1.0}
     | dict.fromkeys(["shape", "smooth", "bounds"]),
     "markov": {"seed": 0},
@@ -185,6 +191,7 @@ COLUMNS = {
     "apparatus": ["time", "channels", "dt", "track", "array", "decimal", "confidence"],
     "bead": ["time", "position", "dt", "track", "array", "decimal", "confidence"],
     "defect": ["time", "x", "y", "dt", "track", "array", "decimal", "confidence", *IMAGES, "frame"],
+    "field": ["dt", "array"],
     "membrane": ["time", "dt", "array", "decimal"],
     "markov": ["time", "dt", "array", "decimal"],
 }
@@ -199,24 +206,31 @@ CALIBRATING: dict[str, Any] = {"temperature": 298.15} | dict.fromkeys(
 REQUIRED = {"tau"}
 
 
-def checked(given: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+def described(name: str, system: str = "") -> tuple[Option, bool]:
+    """The option `name` of `system`, and whether it is required."""
+    own = OWN.get(system, {})
+    return (OPTIONS | own)[name], name in REQUIRED or name in own
+
+
+def checked(given: dict[str, Any], defaults: dict[str, Any], system: str = "") -> dict[str, Any]:
     """`defaults`, with the `given` values in their place as plain numbers, lists and strings."""
     for name in sorted(given.keys() - defaults.keys()):
         raise TypeError(f"There is no option {name!r} here; choose from {', '.join(defaults)}.")
     chosen = defaults | {name: value for name, value in given.items() if value is not None}
     for name, value in chosen.items():
+        option, is_required = described(name, system)
         if value is not None:
-            chosen[name] = _converted(name, value)
-        elif name in REQUIRED:
-            raise ValueError(f"{name} is missing; give {OPTIONS[name][2]}.")
+            chosen[name] = _converted(name, value, option)
+        elif is_required:
+            raise ValueError(f"{name} is missing; give {option[2]}.")
     low, high = chosen.get("bounds") or (0, 1)
     if low >= high:
         raise ValueError(f"--bounds: LOW, {low:g}, is not below HIGH, {high:g}; exchange them.")
     return chosen
 
 
-def _converted(name: str, value: Any) -> Any:
-    placeholder, kind, _ = OPTIONS[name]
+def _converted(name: str, value: Any, option: Option) -> Any:
+    placeholder, kind, _ = option
     try:
         if isinstance(placeholder, str):
             return kind(value)

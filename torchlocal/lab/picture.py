@@ -20,9 +20,9 @@ NOISE: dict[str, Any] = {"color": style.PROTOCOL, "linestyle": ":", "label": "no
 
 def result(run: Record, rule: ComposedRule) -> Figure:
     """The picture of `run`, whose latest trial `rule` holds."""
-    trials = _trials(run, rule)
+    trials = shown_trials(run, rule)
     below = _error_panels(run, rule, trials)
-    heights = [4, 3] if below else [4]
+    heights = [7 if run.task.is_film and trials else 4, *[3] * bool(below)]
     picture = style.page((13, sum(heights) + 0.3))
     picture.suptitle(_headline(run), parse_math=False, x=0.01, ha="left")
     strips = picture.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
@@ -33,7 +33,7 @@ def result(run: Record, rule: ComposedRule) -> Figure:
     return picture
 
 
-def _trials(run: Record, rule: ComposedRule) -> list[Shown]:
+def shown_trials(run: Record, rule: ComposedRule) -> list[Shown]:
     """The uncorrected trial and the best. With no sketch of that, the latest."""
     count, task, kept = len(run.measurements), run.task, run.sketches
     if not count and not task.has_model:

@@ -45,7 +45,8 @@ class Record:
         task: the target and the model.
         history: the trials of the model, then those of the apparatus.
         model_errors: the model's rms error before learning and under protocol 0.
-        protocols: every protocol so far; none until `learn` has finished.
+        protocols: every protocol so far; none until `learn` has finished. Of films, all but the
+            best and the last two are empty, and only the folder's archive has them.
         measurements: number `n` is the apparatus's answer to protocol `n`.
         measured: the latest of them, at the target's times and in its units.
         best: the number of the protocol that the rule holds to be the best, if it has said.
@@ -77,6 +78,8 @@ class Record:
     @property
     def stride(self) -> int:
         """The rows of a trial for each row of its sketch."""
+        if self.task.is_film:
+            return self.task.film_stride
         values, steps = self.task.values.numel(), self.task.steps
         return min(math.ceil(max(values / SKETCHED, steps / SKETCHED_ROWS)), steps)
 
@@ -89,6 +92,9 @@ class Record:
 
     def keep_protocol(self, rule: ComposedRule) -> None:
         self.protocols.append(rule.system.protocol.detach().to("cpu", copy=True))
+        for number in range(len(self.protocols) - 2) if self.task.is_film else ():
+            if number != self.best_measured:
+                self.protocols[number] = torch.empty(0)
 
     def extras(self) -> dict[str, Any]:
         """What a run adds to a checkpoint."""

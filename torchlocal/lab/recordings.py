@@ -150,6 +150,8 @@ def _recording(found: Series, task: Task, options: dict[str, Any]) -> tuple[Reco
         given = dataclasses.replace(found, unit=labels.unit)
     per_unit = unit_factor(found.time_unit, labels.time_unit) or 1.0
     start = in_unit("start", options["start"], found.time_unit)
+    if start is not None and task.is_film:
+        raise ValueError("--start does not apply to a movie; cut it to the target's frames.")
     own_times = (task.times - labels.start) / per_unit if start is not None else np.empty(0)
     if start is not None:
         given = _started(given, start + own_times[[0, -1]], labels.start / per_unit)
@@ -172,7 +174,7 @@ def _recording(found: Series, task: Task, options: dict[str, Any]) -> tuple[Reco
             )
         if isinstance(task, Traces):  # the other rules take no gaps, and keep the straight lines
             values[over.reshape(values.shape)] = np.nan
-    return Recording(found, torch.from_numpy(values), began, step), aligned
+    return Recording(found, torch.from_numpy(values).to(task.values), began, step), aligned
 
 
 def _started(series: Series, span: np.ndarray, start: float) -> Series:
@@ -203,7 +205,7 @@ def _as_values(series: Series, task: Task, options: dict[str, Any]) -> np.ndarra
     is_meant = options["factor"] is not None or options["force"]
     if wanted == (len(series.names),) == (len(task.labels.names),):
         values = values * [*_channel_factors(series, task, is_meant)]
-    if not is_meant:
+    if not (is_meant or task.is_film):
         _check_size(series.source, values, task)
     for name in ("factor", "origin"):
         if np.shape(options[name]) not in ((), wanted):

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlocal.core import progress
 from torchlocal.core.text import amount
 from torchlocal.lab import checking, devices, recordings
 from torchlocal.lab.errors import explain
@@ -79,7 +80,8 @@ def refine(folder: Folder, sources: Sequence[Source], options: dict[str, Any]) -
     with folder.locked():
         run, saved = folder.finished()
         _check_not_ours(sources, folder.derived(run))
-        repeats = recordings.read(run.task, sources, options)
+        with progress.doing("Reading", run.task.values.numel()):
+            repeats = recordings.read(run.task, sources, options)
         device, where = devices.choose(options["device"], run.task)
         rule = run.restore(saved, device)
         if folder.published() in (None, len(run.measurements)):
@@ -128,7 +130,8 @@ def _refine(
         rule.forget()  # the model's trials say nothing about the apparatus
     trial = checking.screened_mean(run, rule, repeats, options)
     _impose_limits(run, rule, options)
-    with attributed_to(repeats.paths[0]), run.task.muted():
+    learning = progress.doing("Learning from the trial", trial.numel())
+    with learning, attributed_to(repeats.paths[0]), run.task.muted():
         run.task.observe(rule, trial)
         limit = rule.step_limit()
         problems = _update(run, rule, trial, repeats.fingerprints)

@@ -89,7 +89,7 @@ def learn(
     """Start a run in the folder `out`, with a first protocol for `target`.
 
     Args:
-        system: `"apparatus"`, `"bead"`, `"defect"`, `"membrane"` or `"markov"`.
+        system: `"apparatus"`, `"bead"`, `"defect"`, `"field"`, `"membrane"` or `"markov"`.
         target: a file or an array that says how the system should move.
         out: the folder of the run. It may be new.
         overwrite: replace the run that `out` holds.
@@ -110,7 +110,7 @@ def learn(
     if overwrite and resume:
         raise ValueError("overwrite and resume exclude each other; give one of them.")
     known = options.SETTINGS[system] | dict.fromkeys(options.COLUMNS[system]) | options.LEARNING
-    run, chosen = Run(out), options.checked(flags, known)
+    run, chosen = Run(out), options.checked(flags, known, system)
 
     def tell(note: str) -> None:
         run.notes.append(note)

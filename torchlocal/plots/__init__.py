@@ -1,6 +1,6 @@
 """Pictures of trials and of learning."""
 
-from torchlocal.plots import nematic
+from torchlocal.plots import field, nematic
 from torchlocal.plots.generic import pictures
 
-__all__ = ["nematic", "pictures"]
+__all__ = ["field", "nematic", "pictures"]

@@ -191,7 +191,7 @@ def read_movie(path: File, array: str | None = None) -> tiff.Stack:
         if grid is None or grid.ticks[-1] >= len(times):
             raise InputError(path, "its frames are not evenly spaced; save one for each step.")
         dt = grid.dt
-    return tiff.Stack(source, frames, dt=dt, time_unit=unit)
+    return tiff.Stack(source, frames.astype(table.stored, copy=False), dt=dt, time_unit=unit)
 
 
 def _shaped(series: Series, row: tuple[int, ...]) -> Series:

@@ -7,9 +7,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.torchlocal.cli import lab
 from torchlocal.cli import demo
+from torchlocal.lab import examples
 
 
-def test_the_demo_shows_apparatus_bead_and_defect(cli):
+def test_the_demo_shows_apparatus_bead_defect_and_sheet(cli):
     said = cli("demo --out shown")
     assert cli.err == ""
     errors = [trial["rms_error"] for trial in lab.summary("shown/apparatus")["apparatus"]]
@@ -18,11 +19,13 @@ def test_the_demo_shows_apparatus_bead_and_defect(cli):
     assert all(f"{error:.3f} µm" in said for error in [naive, *errors])
     assert lab.summary("shown/bead")["model"]["rms_error"] < 1e-9
     assert lab.summary("shown/defect")["model"]["rms_error"] < 0.05
+    errors = [trial["rms_error"] for trial in lab.summary("shown/field")["apparatus"]]
+    assert errors[-1] < 1.5 * examples.NOISE < errors[0] / 20
     events = EventAccumulator("shown/defect", size_guidance={"images": 0}).Reload()
     with Image.open("shown/defect/result.gif") as movie:
         assert movie.n_frames == len(events.Images("frames")) > 20
     named = re.findall(r"^- (\S+):", said, re.MULTILINE)
-    assert len(named) == 4 and all(Path(name).is_file() for name in named)
+    assert len(named) == 5 and all(Path(name).is_file() for name in named)
     assert "Measurements so far: 10" in cli(re.search("try: torchlocal (.*)", said)[1])
 
     before = lab.contents("shown/apparatus")

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
@@ -87,6 +87,7 @@ class Shown(NamedTuple):
 
 
 WANTED: dict[str, Any] = {"label": "target", "color": TARGET, "linewidth": 1, "linestyle": "--"}
+FILMED = 32  # the most steps of a movie that are shown
 
 
 @dataclass(eq=False)
@@ -94,7 +95,7 @@ class Task:
     """Base of the tasks. A subclass writes `model` and `draw`.
 
     Attributes:
-        values: the target as the file gives it, `(steps + 1, ...)`, in float64.
+        values: the target as the file gives it, `(steps + 1, ...)`; in float64, but for a film.
         labels: the file's clock, names and units.
         settings: the model's options, as plain values.
     """
@@ -112,6 +113,10 @@ class Task:
     protocol_file: ClassVar[str] = "protocol.npy"
     movie_file: ClassVar[str | None] = None
     projector_file: ClassVar[str | None] = None
+    is_film: ClassVar[bool] = (
+        False  # whether trials are a camera's movies: large, and checked whole
+    )
+    optimizer: ClassVar[Callable[..., ComposedRule]] = optimizer_for
 
     @staticmethod
     def read(path: str, columns: dict[str, Any], like: "Task | None" = None) -> Series:
@@ -140,6 +145,10 @@ class Task:
         return len(self.values) - 1
 
     @property
+    def film_stride(self) -> int:
+        return math.ceil(self.steps / FILMED)
+
+    @property
     def times(self) -> np.ndarray:
         return self.labels.start + self.labels.dt * np.arange(self.steps + 1)
 
@@ -160,7 +169,7 @@ class Task:
         """A new model on `device`, and the rule that trains it."""
         with attributed_to(self.labels.source), _default_dtype(self.dtype):
             system = self.model().to(device)
-            rule = optimizer_for(system, self.to_model(self.target), **self.rule_options())
+            rule = type(self).optimizer(system, self.to_model(self.target), **self.rule_options())
         system.protocol.detach().copy_(rule.project(system.protocol.detach()))
         return rule
 
@@ -226,7 +235,7 @@ class Task:
         """Write `protocol` as images, if the task has a `projector_file`."""
         raise NotImplementedError
 
-    def frames(self, rule: ComposedRule) -> np.ndarray | None:
+    def frames(self, rule: ComposedRule, trials: list[Shown]) -> np.ndarray | None:
         """A movie of the trial, `(frames, height, width, 3)`, if there is one to show."""
         return None
 
@@ -252,7 +261,8 @@ class Task:
         """Whether both would learn the same protocol."""
         ours, theirs = ((t.name, t.settings, t.labels.start) for t in (self, other))
         is_in_step = math.isclose(self.labels.dt, other.labels.dt, rel_tol=1e-14)
-        return ours == theirs and is_in_step and torch.equal(self.values, other.values)
+        is_equal = np.array_equal(self.values, other.values, equal_nan=True)
+        return ours == theirs and is_in_step and is_equal
 
 
 @contextmanager

@@ -100,7 +100,7 @@ class DefectTask(Task):
         return ActiveNematic(field, self.steps, SUBSTEPS)
 
     def write_for_projector(self, path: Path, protocol: Tensor) -> None:
-        projector.write(path, protocol.numpy(), self.labels, self.settings)
+        projector.write_activity(path, protocol.numpy(), self.labels, self.settings)
 
     def to_model(self, rows: Tensor) -> Tensor:
         cells: Tensor = (rows - rows.new_tensor(self.settings["origin"])) * self.settings["scale"]
@@ -168,7 +168,7 @@ class DefectTask(Task):
     def muted(self) -> AbstractContextManager[None]:
         return warnings.catch_warnings(action="ignore", category=UserWarning)
 
-    def frames(self, rule: Any) -> np.ndarray:
+    def frames(self, rule: Any, trials: list[Shown]) -> np.ndarray:
         return nematic.frames(rule)
 
     def draw(self, strip: SubFigure, rule: Any, protocol: Tensor, trials: list[Shown]) -> None:

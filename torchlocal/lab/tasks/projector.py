@@ -1,6 +1,7 @@
-"""The activity as a stack of grey images."""
+"""A protocol as a stack of grey images."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +14,45 @@ USUAL_LIMIT = 12.0  # of the activity; the rule seldom asks for half of it
 WHITE = 255
 
 
-def write(path: Path, activity: np.ndarray, labels: Labels, settings: dict[str, Any]) -> None:
+def write_activity(
+    path: Path, activity: np.ndarray, labels: Labels, settings: dict[str, Any]
+) -> None:
     """One 8-bit image for each row of `activity`, with a pixel for each cell."""
-    low, high = _range(activity, settings["bounds"])
-    step = (high - low) / (WHITE - (low < 0 < high))
-    black = math.floor(low / step + 1e-6) * step if low < 0 < high else low  # zero has a level
-    within = math.ceil((low - black) / step - 1e-6), math.floor((high - black) / step + 1e-6)
-    grey = np.rint((activity - black) / step).clip(*within).astype(np.uint8)
+    ends = _range(activity, settings["bounds"])
     pixel, corner = 1 / settings["scale"], tuple(settings["origin"])
+    grey = _grey(activity, ends, ends)
     stack = tiff.Stack(str(path), grey, pixel, labels.unit, corner, labels.dt, labels.time_unit)
-    tiff.write_stack(path, stack, black, step, "activity")
+    tiff.write_stack(path, stack, *levels(*ends), "activity")
+
+
+def write_light(path: Path, light: np.ndarray, labels: Labels, settings: dict[str, Any]) -> None:
+    """One image for each row of `light`: on the run's `greys`, or with none, as it is."""
+    greys, bounds = settings["greys"], settings["bounds"]
+    images = _grey(light, greys, bounds) if greys else light
+    stack = tiff.Stack(str(path), images, unit="px", dt=labels.dt, time_unit=labels.time_unit)
+    tiff.write_stack(path, stack, *(levels(*greys) if greys else (0.0, 1.0)), "control")
+
+
+def levels(low: float, high: float) -> tuple[float, float]:
+    """The value of black and that of one more grey level, for this range. Zero has a level."""
+    step = (high - low) / (WHITE - (low < 0 < high))
+    return math.floor(low / step + 1e-6) * step if low < 0 < high else low, step
+
+
+def _grey(values: np.ndarray, ends: Sequence[float], bounds: Sequence[float]) -> np.ndarray:
+    """For each of `values`, the nearest grey of the range `ends` that is within `bounds`."""
+    (black, step), (low, high) = levels(*ends), bounds
+    if ends[0] <= low and high <= ends[1]:
+        least, most = (
+            math.ceil((low - black) / step - 1e-6),
+            math.floor((high - black) / step + 1e-6),
+        )
+        if least < most:
+            return np.asarray(np.rint((values - black) / step).clip(least, most), np.uint8)
+    raise ValueError(
+        f"The grey levels of this run go from {ends[0]:g} to {ends[1]:g} in steps of {step:.3g}, "
+        f"and cannot show --bounds {low:g} {high:g}; give bounds among them, or start a new run."
+    )
 
 
 def _range(activity: np.ndarray, bounds: list[float] | None) -> tuple[float, float]:

@@ -84,6 +84,7 @@ def tabulate(source: str, catalogue: Catalogue, name: str | None) -> Table:
         notes=(*[f"Read the array {quoted(what)}."] * is_part, *notes),
         pace=heading.pace,
         elapsed=elapsed,
+        stored=last.dtype,
     )
 
 

@@ -71,6 +71,7 @@ class Table:
     pace: Pace | None = None
     elapsed: dict[int, Floats] = field(default_factory=dict)  # where `values` lose digits
     aside: frozenset[int] = frozenset()  # columns that `without` has emptied
+    stored: np.dtype[Any] | None = None  # the type of the last array in a binary file
 
     @property
     def width(self) -> int:

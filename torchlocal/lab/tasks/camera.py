@@ -1,0 +1,83 @@
+"""A camera's movies: reading them, and what can be wrong with one."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchlocal.tables import InputError, Series
+from torchlocal.tables.formats import tiff
+from torchlocal.tables.readers import read_movie
+from torchlocal.tables.table.table import LARGEST
+from torchlocal.tables.units import FRAME
+
+# The brightest level of a camera with these bits, stored as it is or shifted to fill 16.
+CEILINGS = {(2**bits - 1) << up for bits in (8, 10, 12, 14, 16) for up in (0, 16 - bits)}
+MOST_SATURATED = 0.02  # of a movie; hot pixels are far fewer
+# The first frame precedes all light, so it must repeat, to this share of the target's range.
+MOST_OFFSET = 0.25
+FAINT, STRONG = 0.2, 4.0  # times the expected change; two bits of depth are a factor of 4
+
+
+@dataclass(frozen=True, eq=False)
+class Movie(Series):
+    """Frames in float32, with NaN for a gap. `bits` is 0 unless the file holds integers."""
+
+    bits: int = 0
+
+
+def read(path: str, columns: dict[str, Any]) -> Movie:
+    """The movie at `path`. With no step from the file or the user, time is counted in frames."""
+    stack = read_movie(path, columns.get("array"))
+    if tiff.is_tiff(path) and tiff.is_our_stack(Path(path)):
+        raise InputError(path, "it is a protocol to play; give a movie in the camera's view.")
+    if (abs(stack.frames) > np.float64(LARGEST)).any():
+        raise InputError(path, "it holds infinite values; mark a dead pixel with NaN.")
+    step, unit = (columns["dt"], "s") if columns.get("dt") else (stack.dt, stack.time_unit)
+    bits = 8 * stack.frames.itemsize * (stack.frames.dtype.kind in "iu")
+    frames: Any = stack.frames.astype(np.float32)
+    return Movie(path, frames, dt=step or 1.0, time_unit=unit if step else FRAME, bits=bits)
+
+
+def saturated(frames: np.ndarray) -> float:
+    """The share of `frames` that is at the top of a camera's range."""
+    top = float(np.fmax.reduce(frames, None))
+    return float(np.mean(frames == top)) if top in CEILINGS else 0.0
+
+
+def fault(movie: Tensor, target: Tensor, last: Tensor | None, is_probe: bool) -> str | None:
+    """Why `movie` is no trial of this material, if so. `last` is the movie before it."""
+    known = target[target.isfinite()]
+    span, movie = float(known.max() - known.min()), movie + 0 * target  # without the free parts
+    offset = float((movie[0] - (target if last is None else last)[0]).nanmedian())
+    if abs(offset) > MOST_OFFSET * span > 0:
+        other = "the target" if last is None else "the last measurement"
+        return (
+            f"its first frame is {abs(offset):.3g} {'darker' if offset < 0 else 'brighter'} than "
+            f"that of {other}; check the lamp, the exposure and the bit depth, and let the "
+            "material come to rest. Convert it with --factor or --origin"
+        )
+    moves, wanted = _change(movie), _change(target)
+    if moves > max(STRONG * wanted, span) and wanted:
+        return (
+            f"it changes {moves / wanted:.2g} times as much as the target, as if it had another "
+            "bit depth or gain; give --factor to convert it"
+        )
+    if (
+        last is not None
+        and not is_probe
+        and moves < FAINT * min(wanted, _change(last + 0 * target))
+    ):
+        return (
+            "it is dark, or hardly changes, unlike the last measurement; check the projector, the "
+            "shutter and the bit depth, and record it again"
+        )
+    return None
+
+
+def _change(movie: Tensor) -> float:
+    """The rms change over time. White noise cancels in the product of successive frames."""
+    change = movie.double() - movie.nanmean(0)
+    return float((change[1:] * change[:-1]).nanmean().nan_to_num().clamp(min=0).sqrt())

@@ -1,0 +1,148 @@
+"""`learn field`: the light that makes a material follow a movie, with no model."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from matplotlib.figure import SubFigure
+from torch import Tensor
+
+from systems import BlackBox
+from systems._checks import fits_in_memory
+from torchlocal.lab.tasks import camera, projector
+from torchlocal.lab.tasks.base import Labels, Shown, Task
+from torchlocal.plots import field
+from torchlocal.rules.field.rule import FieldRule
+from torchlocal.tables import InputError, Series, unit_factor
+from torchlocal.tables.errors import counted
+from torchlocal.tables.units import FRAME
+
+# The peak of a `refine`, in copies of the movie and of the protocol, as measured at 100 × 256².
+MOVIES, PROTOCOLS = 30, 50
+MOST_MISSING = 0.3  # of a recording
+
+
+class FieldTask(Task):
+    """Among the settings are the target's `bits`, and the range of `greys` of the projector."""
+
+    name = "field"
+    tolerance = 0.0
+    has_model = False
+    dtype = torch.float32
+    movie_file = "result.gif"
+    projector_file = "protocol.tif"
+    is_film = True
+    optimizer = FieldRule
+
+    @staticmethod
+    def read(path: str, columns: dict[str, Any], like: Task | None = None) -> Series:
+        return camera.read(path, columns)
+
+    @classmethod
+    def plan(cls, series: Any, settings: dict[str, Any]) -> Self:
+        if len(series.values) < 2:
+            raise InputError(series.source, "it holds one image; give a frame for each time.")
+        bounds = settings["bounds"]
+        greys = bounds if bounds and all(map(math.isfinite, bounds)) else None
+        settings = settings | {"bits": series.bits, "greys": greys}
+        return cls(torch.from_numpy(series.values), Labels.of(series, series.dt), settings)
+
+    def model(self) -> BlackBox:
+        controls, pixels = tuple(self.settings["controls"]), tuple(self.values.shape[1:])
+        what = f"Learning {self.steps} frames of {_size(controls)} controls from {_size(pixels)}"
+        remedy = "give fewer --controls, or bin or crop the movie"
+        values = MOVIES * self.values.numel() + PROTOCOLS * self.steps * math.prod(controls)
+        fits_in_memory(f"{what} pixels", values, remedy)
+        return BlackBox(self.steps, self.labels.dt, controls, pixels)
+
+    def align(self, series: Series) -> Series:
+        """Nothing is resampled. A black frame in a movie with a background is a lost one."""
+        frames, source, labels = series.values, series.source, self.labels
+        if frames.shape[1:] != self.values.shape[1:]:
+            sizes = (
+                f"{_size(frames.shape[1:])} pixels, and the target {_size(self.values.shape[1:])}"
+            )
+            raise InputError(source, f"it has {sizes}; use the same crop and binning.")
+        if len(frames) != len(self.values):
+            raise InputError(
+                source,
+                f"it has {counted(len(frames), 'frame')}, and the target {len(self.values)}; "
+                f"record one before the light, and one after each of the {self.steps} images.",
+            )
+        step = series.step() * (unit_factor(series.time_unit, labels.time_unit) or 1.0)
+        if FRAME not in (series.time_unit, labels.time_unit) and abs(step / labels.dt - 1) > 0.01:
+            steps = f"{step:g} {labels.time_unit} apart, and the target's {labels.dt:g}"
+            raise InputError(source, f"its frames are {steps}; record it so, or correct --dt.")
+        lost = ~frames.any((1, 2)) & (np.mean(frames[0] > 0) > 0.5)
+        frames = np.where(lost[:, None, None], np.nan, frames)
+        if (share := np.isnan(frames[~self.values.isnan().numpy()]).mean()) > MOST_MISSING:
+            raise InputError(source, f"{share:.0%} of it is NaN or black; record it again.")
+        if np.array_equal(frames, self.values.numpy(), equal_nan=True):
+            raise InputError(source, "it is the target itself; give what the camera saw.")
+        doubts = [f"{source}: left out {counted(int(lost.sum()), 'black frame')}."] * int(
+            lost.any()
+        )
+        if (share := camera.saturated(frames)) > 0:
+            doubts.append(f"{source}: {100 * share:.2g}% of its values are saturated.")
+        return replace(series, values=frames, warnings=tuple(doubts))
+
+    def fault(
+        self, movie: Any, trial: Tensor, last: Tensor | None, is_probe: bool, is_converted: bool
+    ) -> str | None:
+        """Why the `trial` from the file `movie` should not be learned from, if so."""
+        bits = self.settings["bits"]
+        if bits and movie.bits not in (0, bits) and not is_converted:
+            return (
+                f"it has {movie.bits} bits a pixel, and the target {bits}; save both alike, or "
+                "give --factor to convert its grey levels to the target's"
+            )
+        if (share := camera.saturated(movie.values)) > camera.MOST_SATURATED:
+            return f"{share:.0%} of it is saturated; shorten the exposure or lower the --bounds"
+        return camera.fault(trial, self.target, last, is_probe)
+
+    def misses(self, rows: Tensor, stride: int = 1) -> Tensor:
+        return (rows - self.target[::stride]).double().square().nanmean((1, 2)).sqrt()
+
+    def error(self, rule: Any) -> float:
+        return math.sqrt((self.achieved(rule) - self.target).double().square().nanmean())
+
+    def notes(self) -> list[str]:
+        if greys := self.settings["greys"]:
+            black, step = projector.levels(*greys)
+            return [f"In protocol.tif, grey level g always stands for {black:g} + {step:g} · g."]
+        return [
+            "With no finite --bounds, the probes may be too faint or too strong, and protocol.tif "
+            "holds 32-bit values in place of grey levels. Give the projector's range."
+        ]
+
+    def write_for_projector(self, path: Path, protocol: Tensor) -> None:
+        projector.write_light(path, protocol.numpy(), self.labels, self.settings)
+
+    def frames(self, rule: Any, trials: list[Shown]) -> np.ndarray:
+        rows = range(0, self.steps + 1, self.film_stride)
+        return field.frames(self._movies(trials, list(rows)), [self._when(row) for row in rows])
+
+    def draw(self, strip: SubFigure, rule: Any, protocol: Tensor, trials: list[Shown]) -> None:
+        if rule.stencil is not None:
+            strip, right = strip.subfigures(1, 2, width_ratios=[3, 2], squeeze=False)[0]
+            field.material(right, rule)
+        rows = field.chosen_rows(self.steps, self.film_stride)
+        light = protocol[[row - 1 for row in rows]]
+        field.stills(
+            strip, [*map(self._when, rows)], self._movies(trials[-1:], rows), light, "next protocol"
+        )
+
+    def _movies(self, trials: list[Shown], rows: list[int]) -> dict[str, Tensor]:
+        shown = {one.name: one.rows[[row // one.stride for row in rows]] for one in trials}
+        return {"target": self.target[rows]} | shown
+
+    def _when(self, row: int) -> str:
+        unit = self.labels.time_unit
+        return f"frame {row}" if unit == FRAME else f"time {self.times[row]:g} {unit}"
+
+
+def _size(shape: tuple[int, ...]) -> str:
+    return " × ".join(map(str, shape))
