@@ -95,6 +95,10 @@ def nematic_angles(numbers):
     assert numbers["DefectRule"]["least"] > 0.99
 
 
+def material_movie(numbers):
+    assert numbers["error"][-1] < numbers["error"][0] / 20
+
+
 def nematic_arc(numbers):
     paper = numbers["bulk f, η = 100"]
     assert 0.1 < paper["performance"] < 0.9

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.image import AxesImage
@@ -12,7 +11,7 @@ from matplotlib.patches import Rectangle
 from torch import Tensor
 
 from torchlocal.plots import panels, style
-from torchlocal.plots.generic import pictures, protocol_figure
+from torchlocal.plots.generic import pictures
 from torchlocal.rules.field.layout import Layout
 from torchlocal.rules.field.rule import FieldRule
 
@@ -28,7 +27,12 @@ def stills(
     target, *trials = movies.values()
     rows = [(name, movie, _scale(target)) for name, movie in movies.items()]
     rows += [("error", one - target, _scale(one - target, signed=True)) for one in trials]
-    rows.append((label, light, _scale(light)))
+    _grid(page, titles, [*rows, (label, light, _scale(light))])
+
+
+def _grid(
+    page: Page, titles: Sequence[str], rows: list[tuple[str, Tensor, dict[str, Any]]]
+) -> None:
     grid = page.subplots(len(rows), len(titles), squeeze=False)
     for line, (name, movie, scale) in zip(grid, rows, strict=True):
         images = [_image(axes, frame, scale) for axes, frame in zip(line, movie, strict=True)]
@@ -97,7 +101,8 @@ def _pictures(rule: FieldRule) -> dict[str, Figure]:
         target, trial, light = target[rows], trial[rows], light[[row - 1 for row in rows]]
     drawn = {"trajectory": style.page((1.8 * len(titles) + 2, 7))}
     stills(drawn["trajectory"], titles, {"target": target, "trial": trial}, light, "protocol")
-    drawn["protocol"] = protocol_figure(protocol[:, 0] if layout.batch else protocol, rule.interval)
+    drawn["protocol"] = style.page((1.8 * len(titles) + 2, 2.2))
+    _grid(drawn["protocol"], titles, [("protocol", light, _scale(light))])
     if rule.stencil is not None:
         drawn["material"] = style.page((6, 6.5))
         material(drawn["material"], rule)
@@ -106,7 +111,7 @@ def _pictures(rule: FieldRule) -> dict[str, Figure]:
 
 def _registration(axes: Axes, places: Tensor, camera: tuple[int, ...]) -> None:
     for lines in (places, places.transpose(0, 1)):
-        some = lines[torch.linspace(0, len(lines) - 1, 9).round().long()]
+        some = lines[[*range(0, len(lines), 1 + len(lines) // 12), -1]]
         axes.plot(some[..., 1].T, some[..., 0].T, color=style.PROTOCOL, linewidth=0.6)
     axes.plot(*places[0].flip(1).T, color=style.TRIAL, label="first row of controls")
     axes.plot(*places[0, 0].flip(0), "o", color=style.TRIAL, label="first control")

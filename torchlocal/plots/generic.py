@@ -24,7 +24,7 @@ def pictures(rule: TrajectoryRule) -> dict[str, Figure]:
     target, trial = (traits.mean(rows)[first] for rows in (rule.target, rule.trial))
     drawn = {
         "trajectory": _comparison(target, trial, rule.interval),
-        "protocol": protocol_figure(system.protocol.detach()[first], rule.interval),
+        "protocol": _protocol(system.protocol.detach()[first], rule.interval),
     }
     if isinstance(rule, ComposedRule) and (fitted := rule.response):
         drawn["response"], axes = figure(1, 2)
@@ -47,7 +47,7 @@ def _comparison(target: Tensor, trial: Tensor, interval: float) -> Figure:
     return picture
 
 
-def protocol_figure(protocol: Tensor, interval: float) -> Figure:
+def _protocol(protocol: Tensor, interval: float) -> Figure:
     picture, axes = figure()
     if math.prod(protocol.shape[1:]) <= MOST_LINES:
         panels.lines(axes, protocol, interval, color=PROTOCOL, drawstyle="steps-post")
