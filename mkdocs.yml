@@ -42,6 +42,7 @@ nav:
       - Overview: index.md
       - getting-started.md
       - tutorial-apparatus.md
+      - tutorial-material.md
       - tutorial-defects.md
       - tutorial-networks.md
   - Tasks:

@@ -84,6 +84,7 @@ def refine(folder: Folder, sources: Sequence[Source], options: dict[str, Any]) -
             repeats = recordings.read(run.task, sources, options)
         device, where = devices.choose(options["device"], run.task)
         rule = run.restore(saved, device)
+        del saved  # the rule has its own copy, which for a field is a dozen movies
         if folder.published() in (None, len(run.measurements)):
             problems, pictures = _refine(folder, run, rule, repeats, options)
         else:
