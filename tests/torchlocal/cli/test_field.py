@@ -43,7 +43,7 @@ def save(name, movie):
         np.save(name, movie)
     else:
         with h5py.File(name, "w") as file:
-            file["camera/frames"] = movie
+            file["camera/frames"], file["camera/time"] = movie, 0.25 * np.arange(len(movie))
     return name
 
 
@@ -108,7 +108,7 @@ def test_hdf5_with_a_free_region_and_its_pictures(cli):
     cli(f"refine run {save('seen.h5', movie)}")
     first, *_, last = (trial["rms_error"] for trial in lab.summary()["apparatus"])
     assert last == pytest.approx(np.sqrt(np.nanmean((movie - wanted) ** 2)), rel=0.05)
-    assert last < first / 4
+    assert last < first / 4 and lab.summary()["dt"] == 0.25
     events = EventAccumulator("run", size_guidance={"images": 0}).Reload()
     with Image.open("run/result.gif") as film:
         assert film.n_frames == len(events.Images("apparatus/frames_4")) == 17
@@ -147,7 +147,10 @@ def test_wrong_files_and_flags_are_refused(seen, cli):
     cli.refuses("learn field wanted.tif --out new", "--controls")
     cli.refuses("learn field wanted.tif --controls 99999 99999 --out new", "GiB", "--controls")
     cli.refuses(f"learn field {save('one.tif', WANTED[0])} --controls 1 48 --out new", "one image")
+    cli.refuses(f"learn field {save('dark.tif', 0 * WANTED)} --controls 1 48 --out new", "black")
     assert not Path("new").exists()
+    cli(f"learn field {save('white.tif', WANTED.clip(0, 1023))} --controls 1 48 --out new")
+    assert "saturated" in cli.err
 
 
 def test_repeats_are_converted_and_averaged_without_their_faults(seen, cli):

@@ -1,6 +1,7 @@
 """`learn field`: the light that makes a material follow a movie, with no model."""
 
 import math
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -21,7 +22,7 @@ from torchlocal.tables.errors import counted
 from torchlocal.tables.units import FRAME
 
 # The peak of a `refine`, in copies of the movie and of the protocol, as measured at 100 × 256².
-MOVIES, PROTOCOLS = 30, 50
+MOVIES, PROTOCOLS = 30, 20
 MOST_MISSING = 0.3  # of a recording
 
 
@@ -45,6 +46,14 @@ class FieldTask(Task):
     def plan(cls, series: Any, settings: dict[str, Any]) -> Self:
         if len(series.values) < 2:
             raise InputError(series.source, "it holds one image; give a frame for each time.")
+        if not series.values.any():
+            raise InputError(series.source, "it is black; give what the camera should see.")
+        if (share := camera.saturated(series.values)) > camera.MOST_SATURATED:
+            warnings.warn(
+                f"{series.source}: {share:.0%} of it is saturated, where the camera cannot see an "
+                "error; make the target dimmer.",
+                stacklevel=1,
+            )
         bounds = settings["bounds"]
         greys = bounds if bounds and all(map(math.isfinite, bounds)) else None
         settings = settings | {"bits": series.bits, "greys": greys}
@@ -110,12 +119,14 @@ class FieldTask(Task):
         return math.sqrt((self.achieved(rule) - self.target).double().square().nanmean())
 
     def notes(self) -> list[str]:
+        read = f"The target has {len(self.values)} frames of {_size(self.values.shape[1:])} pixels."
         if greys := self.settings["greys"]:
             black, step = projector.levels(*greys)
-            return [f"In protocol.tif, grey level g always stands for {black:g} + {step:g} · g."]
+            return [read, f"In protocol.tif, grey level g stands for {black:g} + {step:g} · g."]
         return [
+            read,
             "With no finite --bounds, the probes may be too faint or too strong, and protocol.tif "
-            "holds 32-bit values in place of grey levels. Give the projector's range."
+            "holds 32-bit values in place of grey levels. Give the projector's range.",
         ]
 
     def write_for_projector(self, path: Path, protocol: Tensor) -> None:

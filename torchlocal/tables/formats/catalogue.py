@@ -129,7 +129,8 @@ def _choose(source: str, arrays: Catalogue, name: str | None) -> Catalogue:
     if not arrays:
         problem = "it holds no array of two or more numbers; save one with time as its first axis."
         raise InputError(source, problem)
-    clocks = [key for key in arrays if roles.count_known([key[-1]], roles.CLOCKS)]
+    flat = [key for key in arrays if len(arrays[key].shape) < 3]  # a movie may be called 'frames'
+    clocks = [key for key in flat if roles.count_known([key[-1]], roles.CLOCKS)]
     parts = [list(arrays)] if name is None else _named(source, arrays, name)
     keys: list[Key] = []
     for part in parts:
