@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -27,7 +28,10 @@ from experiments._plants import (
 from experiments.benchmarks.harness import Bench
 from systems import BlackBox
 from torchlocal import TrajectoryRule, optimizer_for
+from torchlocal.rules import choices
 from torchlocal.rules.adaptive import ModelFreeRule
+from torchlocal.rules.descent import lead
+from torchlocal.rules.screening.screen import Screen
 
 FIRST_SEED = 5000  # the rule was developed on other plants
 LAG, STAGE = modes(-5), modes(ring(3, 10))
@@ -48,9 +52,10 @@ class Papers(TrajectoryRule):
 
 
 class GainAndLead(ModelFreeRule):
-    """What a field gets, and what version 0.1 gave to every black box."""
+    """The paper's rule with two fitted weights, and no fitted response to take over."""
 
-    _few = False
+    learner = property(lambda self: replace(choices.watched(self, lead.GainAndLead), reason=""))
+    screener = Screen()
 
 
 def main(bench: Bench) -> None:
