@@ -40,6 +40,8 @@ _COMPOSITE = _find("torch._C:DispatchKey.CompositeImplicitAutograd")
 _VIEWS = _find("torch._C:DispatchKey.ADInplaceOrView")
 below_autograd = _find("torch._C:_AutoDispatchBelowAutograd")
 no_autocast = _find("torch._C:_DisableAutocast")
+function_mode = _find("torch.overrides:_get_current_function_mode")
+function_mode_popped = _find("torch.overrides:_pop_mode_temporarily")
 
 # The compiler, which a part of the model may switch on.
 _set_strategy = _find("torch._C:_dynamo.eval_frame.set_code_exec_strategy")

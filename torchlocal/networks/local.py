@@ -125,6 +125,7 @@ class LocalLoss(Rule):
             layout.follow(head, block, self._model)
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
+    @scaling.unwatched()
     def _leave(self, record: cuts.Cuts, name: str, head: nn.Module, *call: Any) -> Any:
         """A forward hook: learn from a block's output, and return it cut off from the block."""
         output = call[-1]

@@ -185,6 +185,19 @@ def test_outside_targets_and_after_an_exception_the_model_is_ordinary():
     assert_close(grads(model), grads(twin))
 
 
+def test_the_users_own_function_mode_still_reaches_the_heads():
+    def loss(guess, labels):
+        devices.append(torch.empty(0).device.type)
+        return guess.sum()
+
+    devices, (model, optimizer) = [], mlp(loss=loss, heads=[nn.Identity(), nn.Identity()])
+    with torch.device("meta"), optimizer.targets(Y):
+        model(X)
+    with optimizer.targets(Y), torch.device("meta"):
+        model(X)
+    assert devices == ["meta"] * 4
+
+
 @pytest.mark.parametrize("form", ["inside", "outside", "one backward", "one context", "a sum"])
 def test_accumulation_equals_the_whole_batch(form):
     model, optimizer = mlp()

@@ -4,7 +4,8 @@ Accumulation divides the loss and `GradScaler` multiplies it, both after the blo
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from torch import Tensor
@@ -28,6 +29,14 @@ class Losses(TorchFunctionMode):
             if not (by_scaler or (node.name().startswith(("Mul", "Div")) and _is_mean(node))):
                 result.register_hook(self._hook)
         return result
+
+
+@contextmanager
+def unwatched() -> Iterator[None]:
+    """Leave `Losses` for a while, since each call into torch costs time under it."""
+    is_on = isinstance(internals.function_mode(), Losses)
+    with internals.function_mode_popped() if is_on else nullcontext():
+        yield
 
 
 def _is_mean(node: Any) -> bool:
