@@ -5,7 +5,7 @@ import pytest
 
 from systems import BlackBox
 from tests.cases.black_box import Heater
-from torchlocal import DefectRule, optimizer_for
+from torchlocal import DefectRule, TrajectoryRule, optimizer_for
 
 
 def test_a_masked_position_is_a_gap():
@@ -18,6 +18,8 @@ def test_a_masked_position_is_a_gap():
     assert rule.loss() == 0
 
 
-def test_a_masked_target_is_refused_for_a_users_own_module():
+def test_a_masked_target_is_free_or_refused_for_a_users_own_module():
+    masked = np.ma.masked_equal(np.arange(13), 3)
+    assert optimizer_for(Heater(), masked).target.isnan().nonzero().tolist() == [[3]]
     with pytest.raises(ValueError, match="NaN or infinity in row 3"):
-        optimizer_for(Heater(), np.ma.masked_equal(np.arange(13), 3))
+        TrajectoryRule(Heater(), masked, lr=1.0)

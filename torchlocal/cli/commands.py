@@ -50,6 +50,11 @@ def refine(folder: Path, files: list[str], **options: Any) -> None:
     say(f"Wrote {result.file}. It {spans}, and its largest change is {change}.", result.advice)
 
 
+def undo(folder: Path) -> None:
+    run = lab.Run(folder)
+    say(*run.undo(), run.summary["next"])
+
+
 def status(folder: Path) -> None:
     summary = lab.open(folder).summary
     unit, trials = summary["unit"], summary["apparatus"]
@@ -88,7 +93,7 @@ def demo(out: Path, overwrite: bool, device: str | None) -> None:
 
 def run(options: dict[str, Any]) -> None:
     """Carry out a parsed command line."""
-    commands: list[Callable[..., None]] = [demo, learn, refine, status, calibrate]
+    commands: list[Callable[..., None]] = [demo, learn, refine, undo, status, calibrate]
     {command.__name__: command for command in commands}[options.pop("command")](**options)
 
 

@@ -14,6 +14,7 @@ from torchlocal.lab.options import (
     READING,
     REFINING,
     SETTINGS,
+    STARTS,
     Kind,
     described,
 )
@@ -64,8 +65,12 @@ def parse(argv: Sequence[str] | None) -> dict[str, Any]:
     _demo(_command(commands, "demo", "see it work on simulated systems; needs no data"))
     _learn(_command(commands, "learn", "start a run, with a first protocol for a target"))
     _refine(_command(commands, "refine", "improve a run's protocol from a measurement"))
-    status = _command(commands, "status", "show a run's trials so far, and what to do next")
-    status.add_argument("folder", metavar="DIR", type=Path, help="the folder of a run")
+    for name, purpose in (
+        ("undo", "take back a run's last measurement"),
+        ("status", "show a run's trials so far, and what to do next"),
+    ):
+        command = _command(commands, name, purpose)
+        command.add_argument("folder", metavar="DIR", type=Path, help="the folder of a run")
     _calibrate(_command(commands, "calibrate", "find a trapped bead's relaxation time, for --tau"))
     options, unknown = parser.parse_known_args(argv)
     if unknown:
@@ -98,7 +103,8 @@ def _learn(learn: _Parser) -> None:
             ("MOVIE", "a TIFF stack or an array") if system == "field" else ("FILE", "a table")
         )
         parser.add_argument("target", metavar=name, help=f"the target, {form} with {content}")
-        _add(parser.add_argument_group(f"the {system}"), system, **SETTINGS[system])
+        own = SETTINGS[system] | dict.fromkeys(STARTS.get(system, ()))
+        _add(parser.add_argument_group(f"the {system}"), system, **own)
         _add(parser.add_argument_group("reading the file"), **dict.fromkeys(COLUMNS[system]))
         run = parser.add_argument_group("the run")
         run.add_argument("--out", metavar="DIR", type=Path, required=True, help="the run's folder")
@@ -129,6 +135,9 @@ def _calibrate(parser: _Parser) -> None:
 def _add(group: Any, system: str = "", /, **defaults: Any) -> None:
     for name, default in defaults.items():
         (placeholder, kind, purpose), is_required = described(name, system)
+        if not placeholder:
+            group.add_argument(f"--{name}", action="store_true", default=None, help=purpose)
+            continue
         group.add_argument(
             f"--{name.replace('_', '-')}",
             metavar=placeholder,

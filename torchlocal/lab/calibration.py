@@ -75,6 +75,9 @@ def calibrate(trace: recordings.Source, out: StrPath | None = None, **flags: Any
     metres = unit_factor(unit, "m") if unit else None
     stiffness = metres and 1e6 * scipy.constants.k * chosen["temperature"] / (spread * metres) ** 2
     notes += ["The trace drifts, and that is allowed for."] * fit.drifts
+    if not series.time_unit:
+        source = "--dt" if chosen["dt"] else "the file's times"
+        notes.append(f"τ is in the unit of {source}; to name that, give --dt with it, as in 2.5ms.")
     if out is not None:
         _draw(Path(out), fit, series, size, unit)
     return Calibration(
@@ -154,7 +157,7 @@ def _variance(fit: Relaxation, exposure: float | None) -> float:
 
 
 def _draw(path: Path, fit: Relaxation, series: Series, size: float, unit: str) -> None:
-    step, time = series.step(), series.time_unit or "time unit"
+    step, time = series.step(), series.time_unit or "unit of time"
     picture, axes = style.figure(size=(6.5, 4))
     frequencies, density = fit.frequencies / (2 * np.pi * step), 2 * step * size**2
     axes.loglog(frequencies, density * fit.power, ".", color=style.TRIAL, label="trace")

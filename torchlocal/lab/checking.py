@@ -9,6 +9,7 @@ from torch import Tensor
 from torchlocal.core.text import amount
 from torchlocal.lab.record import Record
 from torchlocal.lab.recordings import MOST_GAPS, Recording, Repeats
+from torchlocal.lab.summary import archived
 from torchlocal.lab.tasks import Task
 from torchlocal.lab.tasks.field import FieldTask
 from torchlocal.rules.composed import ComposedRule
@@ -33,7 +34,7 @@ def screened_mean(
     task, trials, problems = run.task, [], {}
     for number, one in enumerate(repeats.recordings):
         found = task.screen(rule, one.trial, earlier=run.protocols[-3:-1], **one.sampling)
-        problem = found and _problem(found, one, task, options)
+        problem = found and _problem(found, one, run, options)
         if isinstance(task, FieldTask):
             is_probe = any(last.probe for last in run.measurements[-1:])
             fault = task.fault(
@@ -60,8 +61,9 @@ def screened_mean(
     return torch.stack(sound).nanmean(0)
 
 
-def _problem(found: Screened, one: Recording, task: Task, options: dict[str, Any]) -> str | None:
+def _problem(found: Screened, one: Recording, run: Record, options: dict[str, Any]) -> str | None:
     """Why the recording cannot be learned from, and the flag that settles it."""
+    task = run.task
     if found.glitches:
         sensor = max(found.glitches, key=lambda fault: len(fault.rows)).sensor
         own = [fault for fault in found.glitches if fault.sensor == sensor]
@@ -74,6 +76,14 @@ def _problem(found: Screened, one: Recording, task: Task, options: dict[str, Any
     fault = found.mix_up
     if fault is None or any(options[flag] == value for flag, value in MEANT.get(fault.kind, ())):
         return None
+    if fault.kind == "stale":
+        if options["played"]:  # which knows better
+            return None
+        old = archived(run, max(len(run.measurements) - int(fault.size), 0))
+        return (
+            f"it looks like the answer to {old}, not to {task.protocol_file}, as if that was never "
+            f"uploaded; play {task.protocol_file} and record it again, {FORCE}."
+        )
     size, remedy = _size_and_remedy(fault, one, task, options)
     return f"{_subject(fault, task)} {fault.words(size=size)}; {remedy}."
 

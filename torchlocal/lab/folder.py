@@ -28,6 +28,7 @@ from torchlocal.training import checkpoint
 from torchlocal.training.monitor import Monitor
 
 CHECKPOINT, SUMMARY, LOCK = "checkpoint.pt", "summary.json", ".lock"
+UNDO, UNDO_BYTES = "undo", 2**30
 OUR_EVENTS = ".torchlocal"  # ends the names of our event files, and of no one else's
 
 
@@ -103,8 +104,24 @@ class Folder:
         names += [archived(run, number) for number in numbers]
         return [self.path / name for name in names if name]
 
-    def events(self) -> list[Path]:
-        return list(self.path.glob(f"events.out.tfevents.*{OUR_EVENTS}"))
+    def before(self, measurement: int) -> Path:
+        """The checkpoint as it was before this measurement, counted from 1."""
+        return self.path / UNDO / f"before-{measurement:03}.pt"
+
+    def keep_for_undo(self, measurement: int) -> None:
+        """Copy the checkpoint, and drop the oldest copies of a large run."""
+        with atomic(self.before(measurement)) as partial:
+            shutil.copyfile(self.checkpoint, partial)
+        total = 0
+        for number in range(measurement, 0, -1):
+            total += kept.stat().st_size if (kept := self.before(number)).exists() else 0
+            if total > UNDO_BYTES and number < measurement:
+                kept.unlink(missing_ok=True)
+
+    def traces(self) -> list[Path]:
+        """The files that only the run's past has made: TensorBoard's, and those for `undo`."""
+        patterns = f"events.out.tfevents.*{OUR_EVENTS}", f"{UNDO}/before-*.pt"
+        return [path for pattern in patterns for path in self.path.glob(pattern)]
 
     def published(self) -> int | None:
         """How many refinements the derived files show. The summary is the last to be written."""

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchlocal.core.files import check_name, check_replaceable
-from torchlocal.lab import devices, recordings, signals
+from torchlocal.lab import devices, recordings, signals, starts
 from torchlocal.lab.folder import Folder, set_aside
 from torchlocal.lab.options import COLUMNS, SETTINGS, in_unit
 from torchlocal.lab.record import Record
@@ -42,7 +42,10 @@ def learn(folder: Folder, request: Request) -> list[str]:
     task = kind.plan(series, {name: (options | times)[name] for name in SETTINGS[kind.name]})
     device, where = devices.choose(options["device"], task)
     # The folder is touched only once the model has accepted the target.
-    rule = task.rule(device)
+    first = starts.first(task, options.get("first"))
+    rule = task.rule(device, first, **starts.known(task, options.get("known")))
+    if first is not None and not rule.system.protocol.allclose(first, atol=0):
+        request.tell("The protocol of --first breaks a limit, so the nearest allowed one is taken.")
     folder.path.mkdir(parents=True, exist_ok=True)
     with folder.locked():
         run = _claim(folder, task, rule, request)
@@ -109,13 +112,13 @@ def _start(
             f"{foreign[0]} exists, and is not part of a run; give another --out, or --overwrite to "
             "set it aside."
         )
-    for path in [*ours, *foreign, *folder.events()]:
+    for path in [*ours, *foreign, *folder.traces()]:
         check_replaceable(path)
     with signals.postponed():
         for path in foreign:
             request.tell(f"Set {path} aside as {set_aside(path).name}.")
         checkpoint.save(folder.checkpoint, rule.system, rule, **run.extras())
-        for path in ours[1:] + folder.events():
+        for path in ours[1:] + folder.traces():
             path.unlink(missing_ok=True)
 
 

@@ -66,6 +66,14 @@ def _numbers(text: str) -> float | list[float]:
     return values[0] if len(values) == 1 else values
 
 
+def _stretches(text: str) -> list[list[float]]:
+    """'0.5:0.9,3:inf', or pairs of numbers."""
+    ends = [
+        float(part) for part in re.split(r"[][():,\s]+", text.replace("np.float64", "")) if part
+    ]
+    return [ends[first : first + 2] for first in range(0, len(ends), 2)]
+
+
 def _kelvin(text: str) -> float:
     text = text.removesuffix("K")
     return float(text.rstrip("°C")) + 273.15 if text.endswith("C") else float(text)
@@ -84,6 +92,12 @@ EACH = Kind(
 TEMPERATURE = Kind(
     "a temperature of 100 K or more, such as 295 or 22C", lambda t: 100 <= t < 1e4, _kelvin
 )
+STRETCHES = Kind(
+    "a list of times FROM:TO with commas between, such as 0.5:0.9,3:inf",
+    lambda pairs: bool(pairs) and all(len(pair) == 2 and pair[0] < pair[1] for pair in pairs),
+    _stretches,
+)
+SWITCH = Kind("True or False", lambda on: on is not None, {"True": True, "False": False}.get)
 TEXT = Kind("a name or a number", lambda _: True, str)
 MARK = Kind("'.' or ','", lambda mark: mark in (".", ","), str)
 
@@ -124,6 +138,16 @@ OPTIONS: dict[str, Option] = {
     ),
     "bounds": (("LOW", "HIGH"), LIMIT, "the lowest and the highest value that a control may take"),
     "max_step": ("S", POSITIVE, "the most that a control may change from one trial to the next"),
+    "max_rate": ("R", POSITIVE, "the most that a control may change per unit of the file's time"),
+    "periodic": ("", SWITCH, "the protocol repeats without a pause; the target is one period"),
+    "free": ("FROM:TO,...", STRETCHES, "between these times of the file, anything will do"),
+    "first": ("PROTOCOL", TEXT, "a protocol file to start from, or a value for each control"),
+    "known": (
+        ("PROTOCOL", "RECORDING"),
+        TEXT,
+        "an earlier protocol and its recording, of any length, which save the probes",
+    ),
+    "played": ("COL", TEXT, "the columns that recorded the controls, with commas between"),
     "controls": ("N", _whole(1), "how many controls there are (default: one for each channel)"),
     "channels": ("A,B", TEXT, "the columns of the channels, by name (default: all but the time)"),
     "origin": ("X", EACH, "subtract this from the measured values, after --factor"),
@@ -174,10 +198,13 @@ OWN: dict[str, dict[str, Option]] = {
     "field": {"controls": (("NY", "NX"), _whole(1), "the rows and columns of the projected image")}
 }
 
+WAVEFORM = ["max_rate", "periodic", "free"]  # a run keeps these only if they were given
+# What a run starts from. These may be arrays, and the rule's state keeps what they teach.
+STARTS = {"apparatus": ["first", "known"]}
 # The options of each system's model, with their defaults. A run keeps them in its checkpoint.
 SETTINGS: dict[str, dict[str, Any]] = {
-    "apparatus": dict.fromkeys(["controls", "smooth", "bounds", "max_step"]),
-    "bead": {"tau": None, "smooth": None, "bounds": None},
+    "apparatus": dict.fromkeys(["controls", "smooth", "bounds", "max_step", *WAVEFORM]),
+    "bead": dict.fromkeys(["tau", "smooth", "bounds", *WAVEFORM]),
     "defect": {"charge": -0.5}
     | dict.fromkeys(["scale", "steps", "grid", "partner", "smooth", "bounds"]),
     "field": dict.fromkeys(["controls", "bounds", "max_step"]),
@@ -199,7 +226,7 @@ ALL_COLUMNS = list(dict.fromkeys(name for names in COLUMNS.values() for name in 
 ALL_COLUMNS.remove("frame")  # only a target has one
 LEARNING: dict[str, Any] = {"trials": 100, "tolerance": None, "device": None}
 REFINING: dict[str, Any] = dict.fromkeys(["bounds", "max_step", "smooth", "device"])
-READING: dict[str, Any] = dict.fromkeys([*ALL_COLUMNS, "factor", "origin", "start"])
+READING: dict[str, Any] = dict.fromkeys([*ALL_COLUMNS, "factor", "origin", "start", "played"])
 CALIBRATING: dict[str, Any] = {"temperature": 298.15} | dict.fromkeys(
     ["exposure", "factor", "unit"]
 )

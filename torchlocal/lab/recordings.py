@@ -67,12 +67,16 @@ class Recording:
 
 @dataclasses.dataclass
 class Repeats:
-    """The recordings of one protocol, and what the reader said of them."""
+    """The recordings of one protocol, and what the reader said of them.
+
+    `played` is what the apparatus was really sent, if they show that this was another protocol.
+    """
 
     recordings: list[Recording]
     fingerprints: list[Fingerprint]
     notes: list[str]
     warnings: list[str]
+    played: Tensor | None = None
 
     @property
     def paths(self) -> list[str]:
@@ -98,11 +102,11 @@ class Repeats:
         )
 
 
-def read(task: Task, sources: Sequence[Source], options: dict[str, Any]) -> Repeats:
-    """The files or arrays `sources`, each as a trial of `task`."""
-    columns, repeats = _columns(task, options), Repeats([], [], [], [])
-    for source in sources:
-        found = series(type(task), source, columns | {"recording": True}, like=task)
+def read(task: Task, sources: Sequence[Source], flags: Sequence[dict[str, Any]]) -> Repeats:
+    """The files or arrays `sources`, each with its own `flags`, as trials of `task`."""
+    repeats = Repeats([], [], [], [])
+    for source, options in zip(sources, flags, strict=True):
+        found = series(type(task), source, _columns(task, options) | {"recording": True}, like=task)
         repeats.fingerprints.append(Fingerprint.of(found))
         recording, aligned = _recording(found, task, options)
         repeats.recordings.append(recording)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchlocal.core import progress
 from torchlocal.core.text import amount
-from torchlocal.lab import checking, devices, recordings
+from torchlocal.lab import checking, devices, played
 from torchlocal.lab.errors import explain
 from torchlocal.lab.fingerprint import Fingerprint
 from torchlocal.lab.folder import Folder, Pictures
@@ -24,7 +24,7 @@ from torchlocal.lab.summary import archived, what_next
 from torchlocal.lab.tasks.base import attributed_to
 from torchlocal.rules.adaptive import AdaptiveRule
 from torchlocal.rules.composed import ComposedRule
-from torchlocal.rules.limits import as_bounds
+from torchlocal.rules.limits import Limits, as_bounds
 from torchlocal.rules.response.verdicts import FINAL
 from torchlocal.rules.screening.screen import RecordingWarning
 from torchlocal.training import checkpoint
@@ -81,7 +81,7 @@ def refine(folder: Folder, sources: Sequence[Source], options: dict[str, Any]) -
         run, saved = folder.finished()
         _check_not_ours(sources, folder.derived(run))
         with progress.doing("Reading", run.task.values.numel()):
-            repeats = recordings.read(run.task, sources, options)
+            repeats = played.read(run, sources, options)
         device, where = devices.choose(options["device"], run.task)
         rule = run.restore(saved, device)
         del saved  # the rule has its own copy, which for a field is a dozen movies
@@ -127,7 +127,9 @@ def _refine(
         _restore_missing(folder, run, rule)
         raise
     _set_smoothing(rule, run, in_unit("smooth", options["smooth"], run.task.labels.time_unit))
-    if not run.measurements:
+    if repeats.played is not None:
+        rule.system.protocol.detach().copy_(repeats.played)
+    if run.task.has_model and not run.measurements:
         rule.forget()  # the model's trials say nothing about the apparatus
     trial = checking.screened_mean(run, rule, repeats, options)
     _impose_limits(run, rule, options)
@@ -138,6 +140,7 @@ def _refine(
         problems = _update(run, rule, trial, repeats.fingerprints)
     repeats.notes += _limit_notes(run, limit)
     saved = checkpoint.snapshot(rule.system, rule, run.history)
+    folder.keep_for_undo(len(run.measurements))
     return problems, folder.publish(run, rule, saved, options["draw"])
 
 
@@ -150,8 +153,9 @@ def _impose_limits(run: Record, rule: ComposedRule, options: dict[str, Any]) -> 
     if "bounds" in given and run.measurements and run.measurements[-1].verdict == "unheard":
         rule.forget()  # so that it probes again, at the size that the bounds give
     task.settings.update(given)
-    if "bounds" in given:
-        rule.settings["bounds"] = as_bounds(given["bounds"], rule.system.protocol)
+    if bounds := task.settings.get("bounds"):
+        rule.settings["bounds"] = as_bounds(bounds, rule.system.protocol)
+        Limits.of(rule.system.protocol, rule.settings, rule.interval).check()
     rule.settings["max_step"] = task.settings.get("max_step")
 
 

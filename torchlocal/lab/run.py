@@ -10,7 +10,7 @@ import numpy as np
 from torchlocal.core import checks
 from torchlocal.core import progress as bars
 from torchlocal.core.files import StrPath
-from torchlocal.lab import learning, options, refining
+from torchlocal.lab import learning, options, refining, undoing
 from torchlocal.lab.folder import Folder
 from torchlocal.lab.record import Record
 from torchlocal.lab.recordings import Source
@@ -63,6 +63,14 @@ class Run:
             raise ValueError("refine got no measurement; give one or more files or arrays.")
         return refining.refine(self._folder, sources, chosen | {"force": force, "draw": draw})
 
+    def undo(self) -> list[str]:
+        """Take back the last measurement, so that `protocol` is again the one that it answered.
+
+        It can be repeated. No protocol is deleted, and limits that `refine` was given still hold.
+        Returns what was done, in words.
+        """
+        return undoing.undo(self._folder)
+
     def _record(self) -> Record:
         self._folder.check()
         stat = self._folder.checkpoint.stat()
@@ -110,7 +118,8 @@ def learn(
     if overwrite and resume:
         raise ValueError("overwrite and resume exclude each other; give one of them.")
     known = options.SETTINGS[system] | dict.fromkeys(options.COLUMNS[system]) | options.LEARNING
-    run, chosen = Run(out), options.checked(flags, known, system)
+    starts = {name: flags.pop(name, None) for name in options.STARTS.get(system, ())}
+    run, chosen = Run(out), options.checked(flags, known, system) | starts
 
     def tell(note: str) -> None:
         run.notes.append(note)

@@ -37,7 +37,7 @@ def _comparison(target: Tensor, trial: Tensor, interval: float) -> Figure:
     if math.prod(target.shape[1:]) <= MOST_LINES:
         picture, axes = figure()
         panels.lines(axes, trial, interval, color=TRIAL, label="trial")
-        panels.lines(axes, target, interval, color=TARGET, linestyle="--", label="target")
+        panels.target(axes, target, interval, color=TARGET, linestyle="--", label="target")
         panels.label(axes, "time", "state")
         axes.legend(frameon=False)
         return picture

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchlocal.core.history import History
 from torchlocal.plots.style import SIGNED
 
+MOST_SHADED = 200
 MOST_POINTS = 4000
 DECADES = 8  # of error that the colours of the zipper span
 
@@ -41,6 +42,22 @@ def lines(axes: Axes, rows: Tensor, interval: float, start: float = 0.0, **style
         values, index = np.stack(extremes, 1).reshape(2 * len(index), -1), index.repeat(2)
     for extra in axes.plot(start + interval * index, values, **style)[1:]:
         extra.set_label("_")
+
+
+def target(axes: Axes, rows: Tensor, interval: float, start: float = 0.0, **style: Any) -> None:
+    """`lines`, with a shade over the times at which all is free, and a dot for each waypoint."""
+    free = rows.isnan().reshape(len(rows), -1).all(1).cpu().numpy()
+    edges = np.flatnonzero(np.diff(free, prepend=False, append=False)).reshape(-1, 2)
+    for number, (begin, end) in enumerate(edges[:MOST_SHADED]):
+        times = start + interval * np.clip([begin - 1, end], 0, len(rows) - 1)
+        axes.axvspan(*times, color="0.93", linewidth=0, zorder=0, label="_" if number else "free")
+    alone = ~free & np.r_[True, free[:-1]] & np.r_[free[1:], True]
+    dots = (
+        {"marker": "o", "markersize": 4, "markevery": alone}
+        if alone.any() and len(rows) <= MOST_POINTS
+        else {}
+    )
+    lines(axes, rows, interval, start, **style, **dots)
 
 
 def field(

@@ -59,7 +59,9 @@ class Limits:
         """The least and the greatest next protocol. Where limits disagree, the bounds hold."""
         if self.step is None:
             return self.range
-        least, most = _around(self.protocol, self.step)
+        # From a protocol that keeps to the rate, so that the box holds one that does.
+        centre = self.slew.nearest(self.protocol, *self.range) if self.slew else self.protocol
+        least, most = _around(centre, self.step)
         if self.played is not None:
             ends = _around(self.played, self.step)
             least, most = least.clamp(*ends), most.clamp(*ends)

@@ -17,7 +17,6 @@ from torchlocal.core import checks, ranks
 from torchlocal.core.files import StrPath
 from torchlocal.core.history import History
 from torchlocal.core.precision import precise
-from torchlocal.networks.local import LocalLoss
 from torchlocal.plots import panels, style
 from torchlocal.rules.trajectory import TrajectoryRule
 from torchlocal.training import diagnostics
@@ -218,8 +217,8 @@ class _Watch:
             self.log_trial()
             if monitor._pictures_due(self.step):
                 monitor._draw(optimizer, self.history)
-        if isinstance(optimizer, LocalLoss):
-            self._log_each("block_loss", optimizer.losses)
+        if isinstance(losses := getattr(optimizer, "losses", None), dict):
+            self._log_each("block_loss", losses)
         if hasattr(optimizer, "alignment"):
             self._log_each("alignment", optimizer.alignment())
         if monitor.gradient_every and self.step % monitor.gradient_every == 0:

@@ -41,7 +41,9 @@ class ApparatusTask(Traces):
 
     def model(self) -> BlackBox:
         controls = (self.settings["controls"],)
-        return BlackBox(self.steps, self.labels.dt, controls, tuple(self.values.shape[1:]))
+        box = BlackBox(self.steps, self.labels.dt, controls, tuple(self.values.shape[1:]))
+        box.protocol.detach().clamp_(*self.settings["bounds"] or (0, 0))
+        return box
 
     def control_names(self) -> list[str]:
         count = self.settings["controls"]
@@ -49,10 +51,11 @@ class ApparatusTask(Traces):
 
     def notes(self) -> list[str]:
         if self.settings["bounds"]:
-            return []
+            return super().notes()
         return [
+            *super().notes(),
             "With no --bounds, the first test signals are sized as if a control had the unit of "
-            "the target. If it has another, such as volts, give its --bounds to 'refine'."
+            "the target. If it has another, such as volts, give its --bounds to 'refine'.",
         ]
 
     def draw(

@@ -157,6 +157,20 @@ class Task:
         """The values after `--smooth`."""
         return smooth(self.values, (self.settings.get("smooth") or 0.0) / self.labels.dt)
 
+    @functools.cached_property
+    def wanted(self) -> Tensor:
+        """The target, with NaN between each pair of times of `--free`."""
+        target, slack = self.target, 1e-6 * self.labels.dt
+        for begin, end in self.settings.get("free") or ():
+            free = torch.from_numpy((begin + slack < self.times) & (self.times < end - slack))
+            if not free.any():
+                raise ValueError(
+                    f"no row lies between the times {begin:g} and {end:g} of --free; give times "
+                    f"from {self.times[0]:g} to {self.times[-1]:g}, in the file's unit."
+                )
+            target = target.index_fill(0, free.nonzero()[:, 0], math.nan)
+        return target
+
     def work(self) -> Work:
         """By default, all rows are computed at once."""
         return Work(self.values.numel(), 1, 2 * self.values.numel())
@@ -165,11 +179,15 @@ class Task:
         """Whether the model's kernel, if it needs one, works on this GPU."""
         return True
 
-    def rule(self, device: torch.device) -> ComposedRule:
-        """A new model on `device`, and the rule that trains it."""
+    def rule(self, device: torch.device, first: Tensor | None = None, **more: Any) -> ComposedRule:
+        """A new model on `device`, perhaps with a `first` protocol, and the rule that trains it."""
         with attributed_to(self.labels.source), _default_dtype(self.dtype):
             system = self.model().to(device)
-            rule = type(self).optimizer(system, self.to_model(self.target), **self.rule_options())
+            if first is not None:
+                system.protocol.detach().copy_(first)
+            rule = type(self).optimizer(
+                system, self.to_model(self.wanted), **self.rule_options(), **more
+            )
         system.protocol.detach().copy_(rule.project(system.protocol.detach()))
         return rule
 
@@ -209,7 +227,7 @@ class Task:
 
     def misses(self, rows: Tensor, stride: int = 1) -> Tensor:
         """The rms error of each of `rows`, which are every `stride`-th row of a trial."""
-        return (rows - self.target[::stride]).reshape(len(rows), -1).square().mean(1).sqrt()
+        return (rows - self.wanted[::stride]).reshape(len(rows), -1).square().mean(1).sqrt()
 
     def error(self, rule: ComposedRule) -> float:
         """The rms error of the trial that `rule` holds, in the file's unit."""
@@ -247,7 +265,7 @@ class Task:
         """Draw one `column` of the `trials` and of the target over time."""
         for trial in trials:
             self.over_time(axes, trial.rows[:, column], trial.stride, **trial.style)
-        self.over_time(axes, self.target[:, column], **WANTED)
+        panels.target(axes, self.wanted[:, column], self.labels.dt, self.labels.start, **WANTED)
 
     def state(self) -> dict[str, Any]:
         own = {field.name: getattr(self, field.name) for field in fields(self)}

@@ -37,13 +37,14 @@ class BeadTask(Traces):
 
     def notes(self) -> list[str]:
         if self.settings["smooth"] is not None:
-            return []
+            return super().notes()
         jitter = white_noise(self.values) / -np.expm1(-self.labels.dt / self.settings["tau"])
         if jitter <= NOTABLE_JITTER * float(self.values.max() - self.values.min()):
-            return []
+            return super().notes()
         return [
+            *super().notes(),
             f"The trace is rough, so the trap will jitter by about {self.labels.amount(jitter)} "
-            f"to follow it. If that is noise, give --smooth, such as {10 * self.labels.dt:.1g}."
+            f"to follow it. If that is noise, give --smooth, such as {10 * self.labels.dt:.1g}.",
         ]
 
     @property

@@ -3,16 +3,19 @@
 import functools
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from torch import Tensor
 
 from torchlocal.core import progress
+from torchlocal.core.text import amount
+from torchlocal.lab.options import WAVEFORM
 from torchlocal.lab.tasks.base import Task
 from torchlocal.rules.composed import ComposedRule
 from torchlocal.rules.screening import Screened
 from torchlocal.rules.smoothing import LONG
+from torchlocal.tables import Series
 
 ROWS_PER_WRITE = 20_000
 
@@ -21,6 +24,23 @@ class Traces(Task):
     """A subclass also writes `control_names`."""
 
     protocol_file = "protocol.csv"
+
+    @classmethod
+    def plan(cls, series: Series, settings: dict[str, Any]) -> Self:
+        given = {name: value for name, value in settings.items() if value or name not in WAVEFORM}
+        return super().plan(series, given)
+
+    def rule_options(self) -> dict[str, Any]:
+        own = {
+            name: self.settings[name] for name in self.settings.keys() & {"max_rate", "periodic"}
+        }
+        return super().rule_options() | own
+
+    def notes(self) -> list[str]:
+        period = amount(self.steps * self.labels.dt, self.labels.time_unit)
+        return [f"One period lasts {period}, from the first row to the last."] * (
+            "periodic" in self.settings
+        )
 
     def control_names(self) -> list[str]:
         """The headings of the protocol's columns."""

@@ -1,0 +1,72 @@
+"""`--first` and `--known`: what a user already has of the apparatus."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlocal import tables
+from torchlocal.lab import recordings
+from torchlocal.lab.options import EACH
+from torchlocal.lab.tasks import Task
+from torchlocal.lab.tasks.apparatus import ApparatusTask
+from torchlocal.rules.signals import Array
+from torchlocal.tables import InputError, Series, unit_factor
+
+
+def first(task: Task, given: Any) -> Tensor | None:
+    """The first protocol, from a file or an array of one, or from a value for each control."""
+    if given is None:
+        return None
+    shape = task.steps, task.settings["controls"]
+    with suppress(ValueError):
+        if np.ndim(given) < 2 and np.size(given) in (1, shape[1]):
+            values = EACH(given if isinstance(given, str) else np.asarray(given).tolist())
+            if np.size(values) in (1, shape[1]):
+                return torch.tensor(values, dtype=torch.float64).expand(shape)
+    series = _protocol(task, given)
+    if len(rows := _at_our_rows(task, series)) - task.steps not in (0, 1):
+        problem = f"it lasts {len(rows)} rows of the target's step; give --first {task.steps}."
+        raise InputError(series.source, problem)
+    return torch.tensor(rows[: task.steps])
+
+
+def known(task: Task, given: Any) -> dict[str, Any]:
+    """The rule's `known`, from a protocol and its recording, which start together."""
+    if given is None:
+        return {}
+    if isinstance(given, str) or len(given) != 2:
+        raise ValueError("known is not a pair; give (PROTOCOL, RECORDING).")
+    played = _at_our_rows(task, _protocol(task, given[0]))
+    series = recordings.series(ApparatusTask, given[1], {"recording": True}, like=task)
+    seen = _at_our_rows(task, series, task.labels.unit)
+    if seen.shape[1:] != task.values.shape[1:] or len(seen) < len(played):
+        raise InputError(
+            series.source,
+            f"it has {len(seen)} rows of {seen.shape[1]} channels; give the {task.values.shape[1]} "
+            f"channels of the target, for all {len(played)} rows of its protocol.",
+        )
+    return {"known": [(played, seen[: len(played) + 1])]}
+
+
+def _protocol(task: Task, source: recordings.Source) -> Series:
+    count = task.settings["controls"]
+    series = recordings.series(ApparatusTask, source, {"width": count})
+    if series.values.shape[1] != count:
+        problem = f"it has {series.values.shape[1]} controls, and the run {count}; give --controls."
+        raise InputError(series.source, problem)
+    return series
+
+
+def _at_our_rows(task: Task, series: Series, unit: str = "") -> Array:
+    """All of `series`, at the target's step."""
+    labels, rows = task.labels, len(series.values)
+    if series.times is not None:
+        duration = np.ptp(series.times) * (unit_factor(series.time_unit, labels.time_unit) or 1.0)
+        rows = int(duration / labels.dt + 1.01)
+    if rows < 2:
+        raise InputError(series.source, "it is shorter than one step of the target; give it whole.")
+    times = labels.dt * np.arange(rows)
+    return tables.resample(series, times, time_unit=labels.time_unit, unit=unit).values
