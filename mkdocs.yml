@@ -38,22 +38,22 @@ validation:
 
 # docs/site.py makes index.md, contributing.md and the pages under reference/.
 nav:
-  - Getting started:
-      - Overview: index.md
+  - Overview: index.md
+  - Tutorials:
       - getting-started.md
       - tutorial-apparatus.md
       - tutorial-material.md
       - tutorial-defects.md
       - tutorial-networks.md
-  - Tasks:
+  - How-to:
       - command-line.md
       - apparatus.md
       - defects.md
       - feedback.md
       - networks.md
-      - rules.md
       - monitoring.md
       - extending.md
+      - upgrading.md
   - Reference:
       - reference/commands.md
       - files.md
@@ -68,9 +68,9 @@ nav:
           - markov.md
           - nematic.md
       - devices.md
-  - The paper:
+  - Explanation:
+      - rules.md
       - paper.md
-  - Design:
       - architecture.md
       - benchmarks.md
       - contributing.md
