@@ -10,7 +10,7 @@ from torchlocal.core.precision import precise
 WINDOW = 4  # the Gaussian is cut off at this many widths
 LONGEST_DIRECT_KERNEL = 257  # beyond this many taps an FFT is faster
 MEDIAN_OF_ABS_NORMAL = 0.6745
-FEWEST_ROWS_FOR_NOISE = 32
+FEWEST_ROWS_FOR_NOISE = 32  # which give the noise to about 30%
 LONG = 1_000_000  # rows; of more, a part tells enough about the noise
 
 

@@ -1,13 +1,16 @@
 """Limits, free parts, what the user already has, and slips at the bench, through files."""
 
+import tempfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from scipy import signal
 
 from tests.torchlocal.cli import lab
 from torchlocal import lab as api
+from torchlocal.plots import panels, style
 
 DT = 0.05
 TIMES = DT * np.arange(121)
@@ -133,11 +136,18 @@ def test_a_known_recording_saves_the_probes(cli):
 
 
 def test_the_picture_shades_the_free_parts():
-    import torch
-
-    from torchlocal.plots import panels, style
-
     axes = style.figure()[1]
     panels.target(axes, torch.tensor([0, np.nan, np.nan, 1, np.nan, 2, 2]), 0.5)
     assert [(x.get_x(), x.get_width()) for x in axes.patches] == [(0, 1.5), (1.5, 1)]
     assert axes.lines[0].get_markevery().tolist() == [1, 0, 0, 1, 0, 0, 0]
+
+
+def test_a_field_is_undone_with_its_images():
+    target = np.linspace(0, 1, 25)[:, None, None] * np.ones((8, 8))
+    with tempfile.TemporaryDirectory() as folder:
+        run = api.learn("field", target, folder, controls=(8, 8), bounds=(0, 1))
+        images = Path(folder, "protocol.tif").read_bytes()
+        run.refine(noisy(0 * target))
+        assert run.protocol.any()
+        run.undo()
+        assert not run.protocol.any() and Path(folder, "protocol.tif").read_bytes() == images

@@ -37,7 +37,7 @@ class GainAndLead(LineSearch[LeadState]):
 
     correction: Callable[[Tensor], Tensor]
     smoother: Smoother
-    periodic: bool = False  # which changes nothing here
+    periodic: bool = False  # unused, since this rule treats the first row like any other
 
     def update(self, state: LeadState | None, trial: Trial) -> tuple[LeadState, Proposal]:
         old = state or LeadState()

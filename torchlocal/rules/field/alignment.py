@@ -18,7 +18,7 @@ from torchlocal.rules.field.filters import blurred, slope
 from torchlocal.rules.field.registration import Registration, centres, shrunk
 from torchlocal.rules.signals import TINY, Array
 
-# The least `evidence` for a match. On the benchmark's fields, wrong maps reach 0.04, and right
+# The least `evidence` for a match. On simulated sheets, wrong maps reach 0.04, and right
 # ones 0.3 to 0.9.
 MATCH = 0.12
 CHANCE = 100  # over the number of samples: about the share that a search explains of pure noise

@@ -4,7 +4,6 @@
 
 So the stencil is a differential operator, as sharp as the noise allows (a Wiener filter). The
 square and the cube of the state are two more channels, for a response that depends on the state.
-The thresholds here were chosen on the fields of `experiments/benchmarks/fields.py`.
 """
 
 from collections.abc import Sequence

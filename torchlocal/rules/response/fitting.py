@@ -13,8 +13,8 @@ STRONGEST = 4  # independent differences that the dynamics are fitted to
 MOST_ACTUATORS, FEWEST_ROWS, LONGEST_SLEW = 8, 80, 20_000  # beyond these the fit stays linear
 NEARLY_LINEAR = 0.005  # a misfit that no rate limit is sought for
 PARKED, NONLINEAR = 0.7, 0.4  # a richer form must cut the misfit beyond the noise to this share
-HUBER, RARE = 5.0, 0.03  # an outlier is this many deviations off, and in this share of rows at most
 PROMISING = 0.97  # and to this share before the dynamics are fitted anew for it
+HUBER, RARE = 5.0, 0.03  # an outlier is this many deviations off, and in this share of rows at most
 
 
 def fit(

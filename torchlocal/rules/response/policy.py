@@ -25,7 +25,7 @@ def plan(state: FitState, goal: Goal, pace: float = 1.0) -> tuple[FitState, Plan
 
     `pace` is the share of its full step that a model takes, as long as one leads.
     """
-    summary, before = Summary(state, goal), state.response
+    summary = Summary(state, goal)
     played = summary.trials.controls
     waiting = Plan(played[-1], played[-1])
     if not (state.leads or _stalls(summary, pace)):
@@ -49,7 +49,7 @@ def plan(state: FitState, goal: Goal, pace: float = 1.0) -> tuple[FitState, Plan
     if state.response is None or state.fit is None:
         start = best if summary.at_noise_floor else played[0]
         return replace(state, action="rest"), Plan(start, start)
-    return replace(state, action="step"), Plan(best, stepping.step(state, summary, goal, before))
+    return replace(state, action="step"), Plan(best, stepping.step(state, summary, goal))
 
 
 def refit(state: FitState, summary: Summary) -> FitState:

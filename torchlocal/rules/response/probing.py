@@ -7,13 +7,13 @@ from torchlocal.rules.response.identifying import CLEAR
 from torchlocal.rules.response.state import FitState, Summary
 from torchlocal.rules.signals import TINY, Array, interpolated, rms, signal, spectrum
 
-PROBES = 4
+PROBES = 4  # with their growth, these span a factor of over 3,000
 FIRST_PROBE = 0.01  # of the first error, read as a control, if nothing gives the control's size
 FIRST_SHARE = 0.02  # of the size that bounds or a first protocol give
 GROWTH = 15.0  # of a probe that no sensor answers
 AIM = 0.35  # the effect, in first errors, that is enough to plan the whole way from
 PINK = 0.3  # the share of broad-band power, beside that of the error
-ABOVE_NOISE = 2.0
+ABOVE_NOISE = 2.0  # times the noise's power, which chance exceeds at 14% of the frequencies
 
 
 def colour(errors: list[Array], noise: Array, goal: Goal) -> Array:

@@ -15,22 +15,17 @@ from torchlocal.rules.signals import TINY, Array, mixed, rms
 
 FIRST_GROWTH, CLEAN_GROWTH = 35.0, 100.0  # of a change that has done less than AIM; without noise
 LATER_GROWTH = 3.0  # of the range of a control that has done more
-OVERSHOOT = 2.0  # times the error; the most that a step may do according to the fit before
 UNNOTICED = 0.4  # of the noise, or of 1% of the first error if that is less
 INDIFFERENT = 1.1  # errors within this factor are alike
 WILD = 3.0  # times the first error; such a trial is not blended with the others
 
 
-def step(state: FitState, summary: Summary, goal: Goal, before: Response | None) -> Array:
-    """The best protocol, moved towards the planned one. `before` is the fit of the step before."""
+def step(state: FitState, summary: Summary, goal: Goal) -> Array:
+    """The best protocol, moved towards the planned one."""
     best = summary.trials.controls[summary.best]
     change = planned(state, summary, goal)[0] - best
     # The new fit has learned from a first setback, so only further ones shorten the step.
     share = min(_trust_share(state, summary, best, change), 2 * state.search.gain)
-    if before:  # one odd trial can make a fit believe in a far weaker apparatus
-        share = min(
-            share, OVERSHOOT * max(summary.expected_cost, AIM) / _effect(before, best, change)
-        )
     return _low_passed(goal.allowed(best + share * change), state, summary, goal)
 
 

@@ -2,6 +2,8 @@
 
 `glitches` finds stretches that a recording shows to be wrong by itself; they become gaps.
 `mix_up` finds a whole recording that is not what it is taken for; only the user can settle that.
+A threshold in this folder that gives no derivation is empirical, and
+`tests/torchlocal/test_screening.py` shows what a change of it costs.
 """
 
 from dataclasses import dataclass, replace

@@ -13,11 +13,11 @@ ABRUPT = 5.5  # times the usual second difference, which is 9 standard deviation
 SLOPE, NEARBY = 9, 41  # rows over which the slope, and the usual second difference, are medians
 ONE_EVENT = 5  # abrupt changes this few rows apart belong together
 SMALLEST, SMALLEST_LASTING = 0.01, 0.1  # of the target's span; less does no harm
-LARGE_SPIKE, LARGE_JUMP = 0.75, 1.25  # likewise; no slip or impact in public recordings is as large
+LARGE_SPIKE, LARGE_JUMP = 0.75, 1.25  # likewise, where a slip or an impact may be the cause
 KINK = 2.0  # a jump is at least this many times as steep as the signal on its steeper side
 LONGEST_DELAY = 0.15  # of the trial; so long after a step of the protocol, a step may answer it
 LARGEST_ANSWER = 5.0  # to a step over the whole range, in spans of the target
-SHORTEST_FREEZE = 4
+SHORTEST_FREEZE = 4  # rows; a rounded signal often repeats a value fewer times
 
 
 def glitches(

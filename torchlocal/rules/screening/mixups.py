@@ -12,7 +12,7 @@ EXPLAINS = 0.5  # a mix-up must cut the rms surprise to this share
 ALIKE = 0.35  # of its spread; a recording that differs from a model by less is what it should be
 SURE, CLEAR = 6.0, 4.0  # standard errors, of an offset and of a gain
 LONGEST_DEAD_TIME = 0.12  # of the trial
-LARGEST_GAIN = 8.0
+LARGEST_GAIN = 8.0  # just below the factor 10 of a mistaken unit
 # In mean squares, over that between two trials of one protocol: a recording is stale if it is at
 # most this far from an earlier one, and at least that far from what was expected.
 STALE, UNEXPECTED = 1.5, 4.0
