@@ -154,7 +154,7 @@ def rivals(bench: Bench, budget: int = 200) -> None:
     """To 1% of the first rms error, with no noise. Gradients go through the true sheet."""
     for name, optics in {"in register": {}, "out of register": ASKEW}.items():
         build, solution = partial(_sheet, 64, STEPS, **optics), partial(_orbit, 64, STEPS)
-        rates = (0.1, 0.25, 0.5, 1.0, 1.4, 1.7, 2.0)
+        rates = (0.02, 0.05, 0.1, 0.25, 0.5, 1.0, 1.4, 1.7, 2.0)
         problem = Problem(
             build, solution, 1e-4, None, rates, (0.03, 0.1, 0.3), PapersRule, relaxes=False
         )
@@ -184,7 +184,7 @@ def nematic(bench: Bench) -> None:
     truth = ActiveNematic(field := relaxed_pair(), 40)
     target = truth.simulate(needed := arc_tweezers(field))
     wanted = truth.track_defects(target).position[:, MINUS]
-    for trials in (0, 10, 30):
+    for trials in (0, 30):
         lab = Apparatus(truth.simulate, BlackBox(40, truth.interval, (64, 64), (3, 64, 64)))
         rule = optimizer_for(lab, target, bounds=(-12, 12))
         left = min(train(lab, rule, trials, progress=False).convergence) ** 0.5
