@@ -170,6 +170,16 @@ def test_refine_survives_a_kill_at_any_rename(seen, cli, monkeypatch):
         assert results(folder) == results("run")
 
 
+def test_undo_brings_back_the_projectors_images(seen, cli):
+    before = projected()
+    cli(f"refine run {save('seen.tif', seen)}")
+    after = projected()
+    cli("undo run")
+    assert np.array_equal(projected(), before) and not np.array_equal(before, after)
+    cli("refine run seen.tif")
+    assert np.array_equal(projected(), after)
+
+
 def test_long_work_is_announced(seen, capsys, monkeypatch):
     monkeypatch.setattr(progress, "LARGE", WANTED.size)
     with progress.shown(True):
