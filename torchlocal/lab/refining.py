@@ -21,6 +21,7 @@ from torchlocal.lab.options import SETTINGS, in_unit
 from torchlocal.lab.record import Measurement, Record
 from torchlocal.lab.recordings import Repeats, Source
 from torchlocal.lab.summary import archived, what_next
+from torchlocal.lab.tasks import projector
 from torchlocal.lab.tasks.base import attributed_to
 from torchlocal.rules.adaptive import AdaptiveRule
 from torchlocal.rules.composed import ComposedRule
@@ -153,6 +154,8 @@ def _impose_limits(run: Record, rule: ComposedRule, options: dict[str, Any]) -> 
     if "bounds" in given and run.measurements and run.measurements[-1].verdict == "unheard":
         rule.forget()  # so that it probes again, at the size that the bounds give
     task.settings.update(given)
+    if greys := task.settings.get("greys"):  # refused now, before any work is done
+        projector.allowed(greys, task.settings["bounds"])
     if bounds := task.settings.get("bounds"):
         rule.settings["bounds"] = as_bounds(bounds, rule.system.protocol)
         Limits.of(rule.system.protocol, rule.settings, rule.interval).check()

@@ -41,6 +41,12 @@ def levels(low: float, high: float) -> tuple[float, float]:
 
 def _grey(values: np.ndarray, ends: Sequence[float], bounds: Sequence[float]) -> np.ndarray:
     """For each of `values`, the nearest grey of the range `ends` that is within `bounds`."""
+    black, step = levels(*ends)
+    return np.asarray(np.rint((values - black) / step).clip(*allowed(ends, bounds)), np.uint8)
+
+
+def allowed(ends: Sequence[float], bounds: Sequence[float]) -> tuple[int, int]:
+    """The first and the last grey of the range `ends` within `bounds`, which they must span."""
     (black, step), (low, high) = levels(*ends), bounds
     if ends[0] <= low and high <= ends[1]:
         least, most = (
@@ -48,7 +54,7 @@ def _grey(values: np.ndarray, ends: Sequence[float], bounds: Sequence[float]) ->
             math.floor((high - black) / step + 1e-6),
         )
         if least < most:
-            return np.asarray(np.rint((values - black) / step).clip(least, most), np.uint8)
+            return least, most
     raise ValueError(
         f"The grey levels of this run go from {ends[0]:g} to {ends[1]:g} in steps of {step:.3g}, "
         f"and cannot show --bounds {low:g} {high:g}; give bounds among them, or start a new run."
