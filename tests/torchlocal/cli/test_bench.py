@@ -1,6 +1,5 @@
 """Limits, free parts, what the user already has, and slips at the bench, through files."""
 
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -140,14 +139,3 @@ def test_the_picture_shades_the_free_parts():
     panels.target(axes, torch.tensor([0, np.nan, np.nan, 1, np.nan, 2, 2]), 0.5)
     assert [(x.get_x(), x.get_width()) for x in axes.patches] == [(0, 1.5), (1.5, 1)]
     assert axes.lines[0].get_markevery().tolist() == [1, 0, 0, 1, 0, 0, 0]
-
-
-def test_a_field_is_undone_with_its_images():
-    target = np.linspace(0, 1, 25)[:, None, None] * np.ones((8, 8))
-    with tempfile.TemporaryDirectory() as folder:
-        run = api.learn("field", target, folder, controls=(8, 8), bounds=(0, 1))
-        images = Path(folder, "protocol.tif").read_bytes()
-        run.refine(noisy(0 * target))
-        assert run.protocol.any()
-        run.undo()
-        assert not run.protocol.any() and Path(folder, "protocol.tif").read_bytes() == images

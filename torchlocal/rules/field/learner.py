@@ -19,7 +19,8 @@ from torchlocal.rules.records import record
 
 NO_MATCH = (
     "nothing in the movie matches the probe; check that the projector is on, that the camera sees "
-    "it and starts with it, and that the bounds span its range"
+    "it and starts with it, that the bounds span its range, and that the material answers alike "
+    "everywhere"
 )
 
 
