@@ -15,7 +15,8 @@ from mkdocs.structure.files import File
 from torchlocal.cli.parser import PURPOSES, parse
 
 ROOT = Path(__file__).parents[1]
-COMMANDS = ["demo", *(f"learn {system}" for system in PURPOSES), "refine", "status", "calibrate"]
+LEARN = [f"learn {system}" for system in PURPOSES]
+COMMANDS = ["demo", *LEARN, "refine", "undo", "status", "calibrate"]
 TOOLS = ["checkpoint", "diagnostics", "tables", "plots", "plots.nematic", "plots.panels"]
 REFERENCE = {
     "torchlocal": ("Rules and training", ["torchlocal"]),
@@ -24,6 +25,14 @@ REFERENCE = {
     "tools": ("Files and pictures", [f"torchlocal.{name}" for name in [*TOOLS, "plots.style"]]),
 }
 EQUATION = re.compile(r"^```math\n(.*?)^```", re.MULTILINE | re.DOTALL)
+SHARED_ENTRY = re.compile(r"^    (\w+), (\w+(?:, \w+)*): (.*(?:\n {8}.*)*)", re.MULTILINE)
+TABLE = re.compile(r"<table>.*?</table>", re.DOTALL)
+SHORT_CODE = re.compile(r"<code>(?=[^<]{1,24}</code>)")
+STYLE = """<style>
+.md-typeset table:not([class]) :is(th, td) { min-width: 0; padding: 0.6em 0.8em }
+.md-typeset table code { word-break: normal }
+.md-typeset table code.whole { white-space: nowrap }
+</style>"""
 
 
 def on_files(files, config):
@@ -48,15 +57,34 @@ def on_page_markdown(markdown, **_):
     return EQUATION.sub(drawn, markdown)
 
 
+def on_page_content(html, **_):
+    """Keep names and flags in tables on one line, and drop the backslash that GitHub needs."""
+    return TABLE.sub(
+        lambda table: SHORT_CODE.sub('<code class="whole">', table[0]).replace("\\|", "|"), html
+    )
+
+
+def on_post_page(page_html, **_):
+    """Narrow the theme's table cells, which push the last column of a wide table out of view."""
+    return page_html.replace("</head>", f"{STYLE}</head>", 1)
+
+
 class Examples(griffe.Extension):
-    """Griffe shows a section as code only if it is called "Examples"."""
+    """Griffe shows a section as code only if it is called "Examples", and takes one name a line."""
 
     def on_instance(self, *, obj, **_):
         if obj.docstring:
             text = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
+            text = SHARED_ENTRY.sub(_one_name_a_line, text)
             before, start, example = text.partition("\n>>>")  # an example with no heading
             indented = textwrap.indent(start + example, "    ")
             obj.docstring.value = f"{before}\nExamples:{indented}" if start else text
+
+
+def _one_name_a_line(entry):
+    first, others, meaning = entry.groups()
+    later = (f"    {name}: see `{first}`." for name in others.split(", "))
+    return "\n".join([f"    {first}: {meaning}", *later])
 
 
 def _from_root(name):
