@@ -19,6 +19,11 @@ def count(name: str, value: Any) -> int:
     return int(value)
 
 
+def shape(sides: Any) -> tuple[int, ...]:
+    """`sides` as a tuple; one number is the shape of a vector."""
+    return (int(sides),) if isinstance(sides, numbers.Integral) else tuple(sides)
+
+
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     """`value` as a finite float above zero."""
     try:

@@ -27,6 +27,7 @@ class BlackBox(System):
     """
 
     measured = True
+    _other_shapes = " For other rows, give the BlackBox a state_shape, and a control_shape too."
 
     def __init__(
         self,

@@ -38,6 +38,7 @@ class System(nn.Module):
     gaps = False  # whether NaN in a trajectory may mark a value that was not measured
     measured = False  # whether the stored trajectory came from `observe`
     _bridged = False
+    _other_shapes = ""  # how to build the system for rows of another shape
     remedy = "use a smaller dt or a gentler protocol"  # what to do when a simulation blows up
 
     def __init__(
@@ -51,7 +52,7 @@ class System(nn.Module):
         super().__init__()
         self.steps = _checks.count("steps", steps)
         self.dt = _checks.positive("dt", dt)
-        self.state_shape = tuple(state_shape)
+        control_shape, self.state_shape = map(_checks.shape, (control_shape, state_shape))
         self.batch_shape = tuple(batch_shape)
         self._check_room(math.prod(batch_shape) * math.prod(control_shape))
         self.protocol = nn.Parameter(torch.zeros(self.steps, *batch_shape, *control_shape))
@@ -124,7 +125,7 @@ class System(nn.Module):
             raise ValueError(
                 f"{name} has shape {tuple(rows.shape)}; expected {expected}. Time comes first, "
                 f"with one more row than the protocol's {self.steps} (row 0 is the initial state), "
-                f"and each row has shape {expected[1:]}."
+                f"and each row has shape {expected[1:]}.{self._other_shapes}"
             )
         return rows
 

@@ -137,6 +137,7 @@ def test_a_free_part_is_crossed_gently(model):
     rule, _ = learn(play, move(1, 4), system=model and model())
     assert left(rule, play) < 0.01
     assert rule.best_protocol().diff().abs().sum() < 1.6  # a straight ramp takes 1
+    assert rule.best_protocol().diff().abs().max() < 0.05
 
 
 def test_waypoints_are_met_from_rest():

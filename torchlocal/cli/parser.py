@@ -104,7 +104,11 @@ def _learn(learn: _Parser) -> None:
         )
         parser.add_argument("target", metavar=name, help=f"the target, {form} with {content}")
         own = SETTINGS[system] | dict.fromkeys(STARTS.get(system, ()))
-        _add(parser.add_argument_group(f"the {system}"), system, **own)
+        _add(
+            parser.add_argument_group("the chain" if system == "markov" else f"the {system}"),
+            system,
+            **own,
+        )
         _add(parser.add_argument_group("reading the file"), **dict.fromkeys(COLUMNS[system]))
         run = parser.add_argument_group("the run")
         run.add_argument("--out", metavar="DIR", type=Path, required=True, help="the run's folder")

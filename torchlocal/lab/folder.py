@@ -101,7 +101,7 @@ class Folder:
         """The files that are made from the checkpoint of `run`."""
         task, numbers = run.task, range(max(len(run.protocols), 1))
         names = [SUMMARY, PICTURE, task.protocol_file, task.movie_file, task.projector_file]
-        names += [archived(run, number) for number in numbers]
+        names += [archived(run, number, file) for number in numbers for file in task.played_files]
         return [self.path / name for name in names if name]
 
     def before(self, measurement: int) -> Path:
@@ -171,7 +171,9 @@ class Folder:
         if name := run.task.projector_file:
             if (self.path / name).exists() and not is_our_stack(self.path / name):
                 set_aside(self.path / name)  # it is the user's own
-            run.task.write_for_projector(self._stage(staged, name), latest)
+            run.task.write_for_projector(images := self._stage(staged, name), latest)
+            if name in run.task.played_files:
+                shutil.copyfile(images, self._stage(staged, archived(run, len(earlier), name)))
         for number, protocol in enumerate(earlier):
             if len(protocol) and not (self.path / archived(run, number)).exists():
                 run.task.write_protocol(self._stage(staged, archived(run, number)), protocol)

@@ -201,7 +201,8 @@ def _update(run: Record, rule: ComposedRule, trial: Tensor, files: list[Fingerpr
         rule.forget()  # or every true measurement would be rejected as worse
         measurement.verdict, run.best = "", None
         problems.append(
-            "The measurement equals the target to the last digit; is it the target's file?"
+            "The measurement equals the target to the last digit; is it the target's file? If so, "
+            "'undo' takes it back."
         )
     run.sketch(seen)
     return problems

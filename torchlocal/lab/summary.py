@@ -9,9 +9,9 @@ from torchlocal.rules.response.verdicts import FINAL
 PICTURE = "result.png"
 
 
-def archived(run: Record, number: int) -> str:
-    """Where protocol `number` is kept, within the run's folder."""
-    return f"protocols/{run.task.protocol_file.replace('.', f'-{number:03}.')}"
+def archived(run: Record, number: int, file: str = "") -> str:
+    """Where protocol `number`, or its form `file`, is kept within the run's folder."""
+    return f"protocols/{(file or run.task.protocol_file).replace('.', f'-{number:03}.')}"
 
 
 def summarize(run: Record) -> dict[str, Any]:
@@ -66,7 +66,7 @@ def summarize(run: Record) -> dict[str, Any]:
 
 def what_next(run: Record) -> str:
     """What the user should do now, and why. Files are named within the run's folder."""
-    file = run.task.protocol_file
+    file = run.task.played_files[-1]
     if not run.measurements:
         why = "" if run.task.has_model else " This first trial shows what happens at rest."
         return f"Play {file}, and give the recording to 'torchlocal refine'.{why}"
@@ -79,5 +79,7 @@ def what_next(run: Record) -> str:
         last.verdict not in ("", "learning", "probing", "reached")
     )
     if last.verdict in FINAL:
-        return f"More trials are not worth playing; use {archived(run, run.best_measured)}.{why}"
+        return (
+            f"More trials are not worth playing; use {archived(run, run.best_measured, file)}.{why}"
+        )
     return f"Play {file} next.{why}"

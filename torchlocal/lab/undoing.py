@@ -28,8 +28,9 @@ def undo(folder: Folder) -> list[str]:
         earlier.task.settings.update({name: run.task.settings[name] for name in limits})
         files = ", ".join(repeat.source for repeat in run.measurements[-1].repeats)
         notes = [f"Took back measurement {number} ({files})."]
-        if (followed := folder.path / archived(run, number)).exists():
-            notes.append(f"The protocol that followed it is kept as {set_aside(followed)}.")
+        for file in run.task.played_files:
+            if (followed := folder.path / archived(run, number, file)).exists():
+                notes.append(f"The protocol that followed it is kept as {set_aside(followed)}.")
         _publish(folder, earlier, saved)
         kept.unlink()
     return notes

@@ -1,6 +1,7 @@
 """Training block by block, each from a loss of its own."""
 
 import functools
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
@@ -12,7 +13,7 @@ from torch.nn import functional as F
 from torchlocal.core import checks
 from torchlocal.networks import internals, parallel, structures
 from torchlocal.networks.blocks import cuts, layout, scaling
-from torchlocal.networks.blocks.heads import Head, score
+from torchlocal.networks.blocks.heads import Head, is_cross_entropy, score
 from torchlocal.networks.checks import angles, verification
 from torchlocal.rules import saving
 from torchlocal.rules.base import Rule
@@ -81,8 +82,12 @@ class LocalLoss(Rule):
             raise TypeError(f"loss is {loss!r}; give a function, such as F.cross_entropy.")
         self._model, self._wrapper = parallel.unwrap(model, "LocalLoss")
         self._blocks, self._loss = layout.named(self._model, blocks), loss
-        least = 2 if loss is F.cross_entropy else 1
-        self.heads = layout.heads_for(self._model, self._blocks, heads, outputs, least)
+        if outputs == 1 and is_cross_entropy(loss) and isinstance(heads, str):
+            raise ValueError(
+                "outputs is 1, and cross entropy needs at least 2 classes; for regression, give "
+                "loss=F.mse_loss."
+            )
+        self.heads = layout.heads_for(self._model, self._blocks, heads, outputs)
         self._follow_blocks()
         self.losses: dict[str, Tensor] = {}
         settings = {"seed": checks.count("seed", seed, least=0)}
@@ -160,7 +165,7 @@ class LocalLoss(Rule):
         if isinstance(head, Head):
             if not head.weight.numel():
                 self.state.pop(head.weight, None)  # Adagrad, for one, has made it in advance
-            guess = head(activity, labels, self.settings["seed"])
+            guess = head(activity, labels, self.settings["seed"], is_cross_entropy(self._loss))
         else:
             guess = head(activity.clone())  # which a head may change in place
         loss = score(self._loss, guess, labels, classes_last=isinstance(head, Head))
@@ -222,6 +227,15 @@ class LocalLoss(Rule):
         """Nothing is left to do: `backward()` has written `.grad`."""
 
     def _prepare(self) -> None:
+        if not self.losses and self.settings["lr"]:
+            warnings.warn(
+                "No block has learned from its head, so this is a step of plain backpropagation; "
+                "run the model inside `with optimizer.targets(y):`.",
+                stacklevel=2,
+            )
+        for name, loss in self.losses.items():
+            if loss.is_cpu and not loss.isfinite():  # elsewhere, looking would stall the device
+                warnings.warn(f"The loss of block {name!r} is not finite; lower lr.", stacklevel=2)
         waiting = self._cuts.updates[self._cuts.reached :] if self._cuts else ()
         self._cuts, self._shown = None, ()
         if any(leaf.grad is not update for updates in waiting for leaf, update in updates.items()):

@@ -29,12 +29,11 @@ class AdaptiveRule(ComposedRule, metaclass=ABCMeta):
 
     Args:
         system: a system with `invert_response`.
-        target: the wanted trajectory, `(steps + 1, ...)`.
+        target: the wanted trajectory, `(steps + 1, ...)`. For a bead, NaN marks a free part.
         lr: a factor on every step.
         smooth: the Gaussian width of the update, as a time. `None` derives it from the noise.
         bounds: `(low, high)` for the protocol.
-        max_step: the most that a control may change, in any row, from one trial to the next.
-        **options: `base`, the optimizer class that applies the update, and its arguments.
+        **options: those of `TrajectoryRule`, such as `max_step`, `max_rate` and `base`.
 
     Example:
         >>> import torch

@@ -175,7 +175,8 @@ class Traits:
         if not isinstance(member("protocol"), Tensor):
             raise TypeError(
                 f"system is a {type(system).__name__} with no protocol; give the system itself, "
-                "whose `protocol` is an nn.Parameter, not its parameters."
+                "whose `protocol` is an nn.Parameter, not its parameters. Wrap a function as "
+                "Apparatus(play, BlackBox(steps, dt))."
             )
         self.system = system
         migration.update_system(system)

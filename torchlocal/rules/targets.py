@@ -4,6 +4,8 @@ import functools
 import math
 from typing import Any
 
+import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
@@ -30,12 +32,18 @@ def checked(values: Any, traits: Traits, may_be_free: bool) -> Tensor:
 
 
 def bridged(target: Tensor, trial: Tensor) -> Tensor:
-    """`target` without NaN: there it is `trial`, plus a straight line through the error."""
+    """`target` without NaN: there it is `trial`, plus a smooth curve through the error.
+
+    The curve has no corners, at which the inverse of a lag would jump.
+    """
     if target.is_meta or not (free := target.isnan()).any():
         return target
-    return torch.where(
-        free, trial + from_host(interpolated(to_host(target - trial)), trial), target
-    )
+    errors = to_host(target - trial)
+    for line in errors[0]:
+        if len(given := np.flatnonzero(~np.isnan(line))) > 1:
+            rows = np.arange(len(line)).clip(given[0], given[-1])
+            line[:] = scipy.interpolate.pchip_interpolate(given, line[given], rows)
+    return torch.where(free, trial + from_host(interpolated(errors), trial), target)
 
 
 def half_squared(target: Tensor, trial: Tensor) -> Tensor:

@@ -93,7 +93,7 @@ class TrajectoryRule(Rule):
         return (self.traits.distance or targets.half_squared)(target, trial)
 
     def _aim(self, trial: Tensor) -> Tensor:
-        """The target. In a free part it follows `trial`, with the error of the ends in between."""
+        """The target. In a free part it follows `trial`, with the error bridged from both sides."""
         return targets.bridged(self.target, trial) if self.has_free_parts else self.target
 
     def loss(self) -> Tensor:

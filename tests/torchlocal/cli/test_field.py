@@ -210,3 +210,9 @@ def test_the_monitor_shows_a_material_with_a_free_region(tmp_path):
     events = EventAccumulator(str(tmp_path)).Reload()
     assert {"trajectory", "protocol", "material"} <= set(events.Tags()["images"])
     assert events.Scalars("convergence")[-1].value < 0.1
+
+
+def test_each_protocol_is_kept_as_images_too(seen, cli):
+    assert "Play protocol.tif" in cli(f"refine run {save('seen.tif', seen)}")
+    latest = max(Path("run/protocols").glob("*.tif"))
+    assert latest.read_bytes() == Path("run/protocol.tif").read_bytes()

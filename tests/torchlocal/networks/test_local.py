@@ -366,3 +366,18 @@ def test_two_ranks_equal_one_process():
     first, second = run_ranks(on_each_rank)
     assert_close(first, second, rtol=0, atol=0)
     assert_close(first, [in_parallel(*setting) for setting in SETTINGS])
+
+
+def test_a_wide_regression_learns_at_a_usual_rate_and_forgotten_targets_are_noticed():
+    blocks = [nn.Sequential(nn.Conv1d(c, 16, 3, padding=1), nn.ReLU()) for c in (2, 16)]
+    model = nn.Sequential(*blocks, nn.Flatten(), nn.Linear(512, 1))
+    optimizer = LocalLoss(model, blocks, 1, lr=0.01, loss=F.mse_loss, momentum=0.9)
+    with pytest.warns(UserWarning, match="plain backpropagation"):
+        optimizer.step()
+    for x in torch.randn(200, 32, 2, 32):
+        optimizer.zero_grad()
+        with optimizer.targets(y := x[:, :1].mean(-1) * 32**0.5):
+            loss = F.mse_loss(model(x), y)
+        loss.backward()
+        optimizer.step()
+    assert max(loss, *optimizer.losses.values()) < 0.2

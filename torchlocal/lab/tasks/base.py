@@ -145,6 +145,12 @@ class Task:
         return len(self.values) - 1
 
     @property
+    def played_files(self) -> list[str]:
+        """The forms in which each protocol is kept. The last is the one to play."""
+        images = [self.projector_file] if self.is_film and self.projector_file else []
+        return [self.protocol_file, *images]
+
+    @property
     def film_stride(self) -> int:
         return math.ceil(self.steps / FILMED)
 

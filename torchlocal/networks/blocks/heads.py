@@ -31,15 +31,18 @@ class Head(nn.Module):
         self._time_first = not all(getattr(layer, "batch_first", True) for layer in layers)
         self._is_torchs = type(block).__module__.startswith("torch.nn.")
 
-    def forward(self, activity: Tensor, labels: Any, seed: int) -> Tensor:
+    def forward(self, activity: Tensor, labels: Any, seed: int, classifies: bool = True) -> Tensor:
         if not isinstance(labels, Tensor):
             raise TypeError(f"The targets are a {type(labels).__name__}; give a tensor, or heads=.")
         is_vector = labels.is_floating_point() and labels.shape[1:][-1:] == (self.outputs,)
         features = self._features(activity, labels.shape[:-1] if is_vector else labels.shape)
+        # A squared error's curvature is the features' squared length, which must not grow with
+        # their number, or a usual rate diverges. The weights start larger to make up for that.
+        size = 1.0 if classifies or features is None else features.shape[-1] ** -0.5
         if features is not None and not self.weight.numel():
             generator = drawing.generator_for(seed, self.name)
             drawn = drawing.uniform((self.outputs, features.shape[-1]), 1.0, generator)
-            self.weight.data = drawn.to(self.weight)
+            self.weight.data = drawn.to(self.weight) / size
         if features is None or features.shape[-1] != self.weight.shape[1]:
             raise ValueError(
                 f"The default head of block {self.name!r} cannot read an output "
@@ -47,7 +50,7 @@ class Head(nn.Module):
                 "each sample or each token, keep the block's width, or give heads= of your own."
             )
         # With no gain and shift, torch's CPU kernel takes twice as long.
-        gain = self.weight.new_ones(features.shape[-1])
+        gain = self.weight.new_full(features.shape[-1:], size)
         normalised = F.layer_norm(features.to(gain.dtype), gain.shape, gain, 0 * gain)
         guess = F.linear(normalised, self.weight, self.bias)
         return guess if is_vector else guess.squeeze(-1)
@@ -75,9 +78,13 @@ class Head(nn.Module):
         return pooled.flatten(1)
 
 
+def is_cross_entropy(loss: Callable[..., Tensor]) -> bool:
+    return getattr(loss, "func", loss) is F.cross_entropy or isinstance(loss, nn.CrossEntropyLoss)
+
+
 def score(loss: Callable[..., Tensor], guess: Tensor, labels: Any, classes_last: bool) -> Tensor:
     """`loss(guess, labels)`. Torch's cross entropy gets tokens as rows, or it would mix up axes."""
-    if getattr(loss, "func", loss) is F.cross_entropy or isinstance(loss, nn.CrossEntropyLoss):
+    if is_cross_entropy(loss):
         soft = labels.is_floating_point()
         fits = guess.ndim == 3 and guess.shape[: 2 + soft] == labels.shape
         if guess.ndim > 2 and (classes_last or fits):

@@ -53,12 +53,12 @@ def own(owners: dict[Tensor, str], weights: Iterable[Tensor], block: str, model:
 
 
 def heads_for(
-    model: nn.Module, blocks: dict[str, nn.Module], heads: Any, outputs: Any, least: int
+    model: nn.Module, blocks: dict[str, nn.Module], heads: Any, outputs: Any
 ) -> nn.ModuleList:
-    """A head for each block. A default one has `outputs` units, and no fewer than `least`."""
+    """A head for each block. A default one has `outputs` units."""
     if isinstance(heads, str):
         learns = checks.choice("heads", heads, ("learned", "fixed")) == "learned"
-        outputs = checks.count("outputs", outputs, least)
+        outputs = checks.count("outputs", outputs, 1)
         heads = [Head(name, outputs, learns, model) for name in blocks]
     given = list(heads) if isinstance(heads, Iterable) else [heads]
     if len(given) != len(blocks) or not all(isinstance(head, nn.Module) for head in given):
