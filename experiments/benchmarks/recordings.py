@@ -54,7 +54,7 @@ def main(bench: Bench) -> None:
             )
             bench.note(f"{name}: ours leaves {ours}, the autoregression {theirs}")
     else:
-        bench.note("Skipped the real recordings; set RECORDS to their folder.")
+        bench.note("Skipped the real recordings: set RECORDS to their folder.")
     if not bench.quick:
         _time_a_fit(bench)
 

@@ -108,10 +108,18 @@ class Folder:
         """The checkpoint as it was before this measurement, counted from 1."""
         return self.path / UNDO / f"before-{measurement:03}.pt"
 
-    def keep_for_undo(self, measurement: int) -> None:
-        """Copy the checkpoint, and drop the oldest copies of a large run."""
-        with atomic(self.before(measurement)) as partial:
-            shutil.copyfile(self.checkpoint, partial)
+    @contextmanager
+    def keeping_for_undo(self, measurement: int) -> Iterator[None]:
+        """Keep the checkpoint that this block replaces, and drop the oldest of a large run."""
+        (copy := self.before(measurement)).parent.mkdir(exist_ok=True)
+        before = self.checkpoint.stat().st_ino
+        try:
+            shutil.copyfile(self.checkpoint, copy)
+            yield
+        except BaseException:
+            if self.checkpoint.stat().st_ino == before:  # so the measurement did not count
+                copy.unlink(missing_ok=True)
+            raise
         total = 0
         for number in range(measurement, 0, -1):
             total += kept.stat().st_size if (kept := self.before(number)).exists() else 0

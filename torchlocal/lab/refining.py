@@ -141,8 +141,8 @@ def _refine(
         problems = _update(run, rule, trial, repeats.fingerprints)
     repeats.notes += _limit_notes(run, limit)
     saved = checkpoint.snapshot(rule.system, rule, run.history)
-    folder.keep_for_undo(len(run.measurements))
-    return problems, folder.publish(run, rule, saved, options["draw"])
+    with folder.keeping_for_undo(len(run.measurements)):
+        return problems, folder.publish(run, rule, saved, options["draw"])
 
 
 def _impose_limits(run: Record, rule: ComposedRule, options: dict[str, Any]) -> None:

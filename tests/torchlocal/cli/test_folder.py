@@ -23,7 +23,8 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX limits")
 
 
 def results(folder):
-    return {name: data for name, data in lab.contents(folder).items() if name != "checkpoint.pt"}
+    """What is made from the checkpoint: all but that, and its earlier copies."""
+    return {name: data for name, data in lab.contents(folder).items() if not name.endswith(".pt")}
 
 
 def before_call(patch, owner, name, number, action):

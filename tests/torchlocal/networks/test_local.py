@@ -146,7 +146,7 @@ def test_regression(labels):
     optimizer = LocalLoss(model, model, labels[0].numel(), loss=F.mse_loss)
     with optimizer.targets(labels):
         output = model(X)
-    guess = F.layer_norm(output, [6]) @ optimizer.heads[0].weight.T
+    guess = F.layer_norm(output, [6]) / 6**0.5 @ optimizer.heads[0].weight.T
     assert_close(optimizer.losses["0"], (guess - labels.view(8, -1)).square().mean())
 
 
@@ -370,7 +370,7 @@ def test_two_ranks_equal_one_process():
 
 def test_a_wide_regression_learns_at_a_usual_rate_and_forgotten_targets_are_noticed():
     blocks = [nn.Sequential(nn.Conv1d(c, 16, 3, padding=1), nn.ReLU()) for c in (2, 16)]
-    model = nn.Sequential(*blocks, nn.Flatten(), nn.Linear(512, 1))
+    model = nn.Sequential(*blocks, nn.AdaptiveAvgPool1d(1), nn.Flatten(), nn.Linear(16, 1))
     optimizer = LocalLoss(model, blocks, 1, lr=0.01, loss=F.mse_loss, momentum=0.9)
     with pytest.warns(UserWarning, match="plain backpropagation"):
         optimizer.step()
