@@ -115,6 +115,25 @@ def test_a_scan_gives_the_rows_of_the_loop_in_a_few_more_launches(make, with_flo
 
 
 @only_pretend
+def test_a_step_on_a_field_takes_no_more_launches_for_a_longer_movie():
+    def launches(steps):
+        def rod(light):
+            return torch.cat([torch.zeros(1, 48), torch.as_tensor(light)]).cumsum(0)
+
+        lab = systems.Apparatus(rod, systems.BlackBox(steps, 1, 48, 48)).to(DEVICE)
+        rule = optimizer_for(
+            lab, rod(torch.linspace(0, 3, 48).sin().expand(steps, 48)), bounds=(0, 4)
+        )
+        while rule.stencil is None or rule.probing:
+            lab()
+            rule.step()
+        lab()
+        return count(rule.step)[0]
+
+    assert launches(160) <= 1.05 * launches(40)
+
+
+@only_pretend
 def test_a_run_is_held_to_the_memory_of_its_device(monkeypatch):
     monkeypatch.setattr(machine, "memory", 2**16)
     monkeypatch.setattr(_devices, "_own_memory", _devices._own_memory.__wrapped__)

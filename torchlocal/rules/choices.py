@@ -60,6 +60,8 @@ def linear_feedback(rule: ComposedRule, leads: bool = False) -> LinearFeedback:
 
 def _reference(rule: ComposedRule) -> Tensor:
     """What feedback steers to. In a free part, that is the course of the best trial."""
+    if not rule._is_free:
+        return rule.target
     return rule._aim(rule.best.get("trajectory", rule.target.nan_to_num()))
 
 

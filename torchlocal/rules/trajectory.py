@@ -88,13 +88,13 @@ class TrajectoryRule(Rule):
     def distances(self, trial: Tensor) -> Tensor:
         """`errors`, for any trial."""
         target = self.target
-        if self.has_free_parts:
+        if self._is_free:
             target = torch.where(target.isnan(), trial, target)
         return (self.traits.distance or targets.half_squared)(target, trial)
 
     def _aim(self, trial: Tensor) -> Tensor:
         """The target. In a free part it follows `trial`, with the error bridged from both sides."""
-        return targets.bridged(self.target, trial) if self.has_free_parts else self.target
+        return targets.bridged(self.target, trial) if self._is_free else self.target
 
     def loss(self) -> Tensor:
         """The loss of the stored trial: the mean of `errors`."""
@@ -169,6 +169,10 @@ class TrajectoryRule(Rule):
     def as_target(self, values: Any) -> Tensor:
         """A checked copy of `values`. The system knows its own form best."""
         return targets.checked(values, self.traits, self.has_free_parts)
+
+    @functools.cached_property
+    def _is_free(self) -> bool:
+        return self.has_free_parts and not self.target.is_meta and bool(self.target.isnan().any())
 
     @functools.cached_property
     def traits(self) -> Traits:
