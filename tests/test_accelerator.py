@@ -115,6 +115,12 @@ def test_a_scan_gives_the_rows_of_the_loop_in_a_few_more_launches(make, with_flo
 
 
 @only_pretend
+def test_the_pretend_device_conjugates():
+    values = torch.randn(4, dtype=torch.complex64)
+    assert_close((values.to(DEVICE) * values.to(DEVICE).conj()).cpu(), values * values.conj())
+
+
+@only_pretend
 def test_a_step_on_a_field_takes_no_more_launches_for_a_longer_movie():
     def launches(steps):
         def rod(light):
@@ -124,9 +130,10 @@ def test_a_step_on_a_field_takes_no_more_launches_for_a_longer_movie():
         rule = optimizer_for(
             lab, rod(torch.linspace(0, 3, 48).sin().expand(steps, 48)), bounds=(0, 4)
         )
-        while rule.stencil is None or rule.probing:
+        for _ in range(3):
             lab()
             rule.step()
+        assert rule.stencil is not None
         lab()
         return count(rule.step)[0]
 

@@ -60,6 +60,8 @@ class Pretend(Tensor):
     @classmethod
     def __torch_dispatch__(cls, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         name, kwargs = op.overloadpacket.__name__, kwargs or {}
+        if name == "_conj":  # a lazy mark, which torch ignores beneath a subclass
+            return cls(args[0].values_.conj_physical())
         given = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
         from_host = any(x.ndim and not isinstance(x, Pretend) for x in given)
         to_host = torch.device(kwargs.get("device") or NAME).type == "cpu"

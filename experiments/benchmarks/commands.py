@@ -32,7 +32,8 @@ def _improvement(target: Array, tau: float, wrong: float, start: str) -> float:
     def play(protocol: Array) -> Array:
         trap, shifted = (0.85 * x + 0.1 * span for x in (protocol, target[0]))
         first = dict(zip(STARTS, (target[0], trap[0], shifted), strict=True))[start]
-        return np.r_[first, signal.lfilter([1 - kept], [1, -kept], trap, zi=[kept * first])[0]]
+        later, _ = signal.lfilter([1 - kept], [1, -kept], trap, zi=[kept * first])
+        return np.append(first, later)
 
     with tempfile.TemporaryDirectory() as folder:
         run = lab.learn("bead", np.c_[TIMES, target], folder, tau=tau)
