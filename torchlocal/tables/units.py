@@ -10,7 +10,7 @@ _POWERS = {"f": -15, "p": -12, "n": -9, "µ": -6, "m": -3, "c": -2, "": 0}
 _POWERS |= {"h": 2, "k": 3, "K": 3, "M": 6, "G": 9, "T": 12}
 # Only symbols take a prefix: the labels in p(cat) and p(mat) are no multiples of one unit.
 _SYMBOLS = "s m g A K mol cd rad Hz N Pa J W C V F Ω S Wb T H lm lx Bq Gy Sv"
-_SYMBOLS += " L l M G bar Torr eV deg ε Sa Wh Ah Vpp Vrms"
+_SYMBOLS += " L l M G bar Torr eV deg ε Sa Wh Ah Vpp Vrms Nm"
 _SIZES = {f"{p}{base}": (10.0**n, base) for p, n in _POWERS.items() for base in _SYMBOLS.split()}
 _SIZES |= {"min": (60.0, "s"), "h": (3600.0, "s"), "Å": (1e-10, "m")}
 _SIZES |= {name: (1.0, name) for name in ("px", FRAME, "%", "°", "°C", "dB", "rpm")}
@@ -38,7 +38,7 @@ def _symbol(unit: str) -> str:
 def canonical(unit: str) -> str:
     """The symbol of a unit of time or length in any case ('Microns' is 'µm'), or else ''.
 
-    Only these are told from other words without brackets: 'Channel A' is not in amperes.
+    This is for what must be a time or a length: it takes 'mS' for 'ms', as oscilloscopes mean it.
     """
     symbol = _symbol(unit.lower()) if len(unit) < 20 else ""
     size, base = _SIZES.get(symbol, (1.0, ""))
@@ -47,12 +47,25 @@ def canonical(unit: str) -> str:
 
 @lru_cache(maxsize=256)
 def symbol(unit: str) -> str:
-    """The symbol of any known unit ('millivolts' is 'mV'), or else ''."""
-    return canonical(unit) or _symbol(unit)
+    """The symbol of any known unit ('millivolts' is 'mV'), or else ''.
+
+    Case counts: 'mM' is millimolar. But 'MM', 'UM' and 'Ms' are only written in capitals.
+    """
+    exact = _symbol(unit)
+    in_capitals = len(unit) > 1 and unit[0].isupper() and unit != "Nm"
+    return (canonical(unit) or exact) if in_capitals else (exact or canonical(unit))
+
+
+def bare_unit(word: str) -> str:
+    """The symbol of a word without brackets, if it is spelled like a time or a length, or else ''.
+
+    Only these are told from other words: 'Channel A' is not in amperes.
+    """
+    return canonical(word) and symbol(word)
 
 
 def is_time(unit: str) -> bool:
-    """Whether `unit` measures time."""
+    """Whether `unit`, in any case, measures time."""
     return unit_factor(canonical(unit), "s") is not None
 
 
@@ -87,7 +100,7 @@ def split_unit(heading: str) -> tuple[str, str]:
     if match := _BRACKETED.fullmatch(heading):
         name, unit = match[1], match[2].strip()
         if not unit.isdigit():  # p[0] is an element
-            return name, canonical(unit) or unit
-    if (match := _SUFFIXED.fullmatch(heading)) and canonical(match[2]):
-        return match[1], canonical(match[2])
+            return name, bare_unit(unit) or unit
+    if (match := _SUFFIXED.fullmatch(heading)) and (unit := bare_unit(match[2])):
+        return match[1], unit
     return heading, ""

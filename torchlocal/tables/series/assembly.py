@@ -15,7 +15,7 @@ from torchlocal.tables.table import roles
 from torchlocal.tables.table.columns import goes_up_by_one, is_counter
 from torchlocal.tables.table.pace import Pace
 from torchlocal.tables.table.table import LARGEST, Floats, Indices, Table
-from torchlocal.tables.units import FRAME, unit_factor
+from torchlocal.tables.units import FRAME, canonical, unit_factor
 
 _OVER_RANGE = "the value is infinite or marked as over range; correct it, or write NaN."
 _SOLVER_STEPS = {"dt", "deltat", "timestep"}  # a simulation may print whole times beneath these
@@ -33,7 +33,7 @@ def assemble(
     columns = [column for group in chosen.values() for column in group]
     if not is_path:
         table = _without_false_units(table, columns)
-    values, unit = _values(table, columns)
+    values, unit = _values(table, columns, is_path)
     rows, warnings = np.arange(len(values)), []
     if (is_over := np.abs(values) > LARGEST).any():
         values, warning = _without_over_range(table, columns, values, is_over, recording)
@@ -159,7 +159,14 @@ def _without_false_units(table: Table, columns: list[int]) -> Table:
     return replace(table, headings=tuple(headings))
 
 
-def _values(table: Table, columns: list[int]) -> tuple[Floats, str]:
+def _as_meant(unit: str, name: str, is_time_or_length: bool) -> str:
+    """`unit` in any case where it cannot be anything else: 'mS' of a time, 'uM' of a position."""
+    return (
+        (canonical(unit) or unit) if is_time_or_length or roles.key(name) in roles.LENGTH else unit
+    )
+
+
+def _values(table: Table, columns: list[int], is_path: bool) -> tuple[Floats, str]:
     """The numbers in `columns`, in the unit of the first that states one."""
     values, common = table.values.take(columns, axis=1), ""
     # Only columns with a name, a word or a fault need a look each: a field has very many.
@@ -169,6 +176,7 @@ def _values(table: Table, columns: list[int]) -> tuple[Floats, str]:
     for index in np.flatnonzero(is_odd):
         column = columns[index]
         numbers, unit = table.numbers(column)
+        unit = _as_meant(unit, table.name(column), is_path)
         common = common or unit
         if np.isnan(numbers).all():
             raise table.error("the column has no values; fill it, or choose another.", 0, column)
@@ -206,17 +214,18 @@ def _timeline(
             "leave out --dt, or ignore the column with --time none."
         )
         raise InputError(table.source, problem, f"column {table.label(clock)}")
-    return line, unit
+    return line, canonical(unit) or unit
 
 
 def _describe(table: Table, taken: dict[str, list[int]]) -> str:
-    def origin(columns: list[int]) -> str:
+    def origin(role: str, columns: list[int]) -> str:
         if len(columns) > 4:
             return (
                 f"{len(columns)} columns, {table.label(columns[0])} to {table.label(columns[-1])}"
             )
-        unit = table.heading(columns[0]).unit  # the others are converted to it
+        first = table.heading(columns[0])  # the others are converted to its unit
+        unit = _as_meant(first.unit, first.name, role in ("time", "x", "y"))
         labels = listed([table.label(column) for column in columns])
         return f"column{'s' * (len(columns) > 1)} {labels}{f' ({unit})' * bool(unit)}"
 
-    return f"Took {', '.join(f'{role} from {origin(c)}' for role, c in taken.items())}."
+    return f"Took {', '.join(f'{role} from {origin(role, c)}' for role, c in taken.items())}."

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
-from torchlocal.tables.units import canonical
+from torchlocal.tables.units import bare_unit
 
 _GAPS = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--", "—", "–"}
 # What instruments write for a reading beyond their range, besides 'inf' and 9.9e37.
@@ -42,7 +42,7 @@ def split_quantity(cell: str) -> tuple[str, str] | None:
     if not (match := _NUMBER.match(cell)):
         return None
     rest = cell[match.end() :]
-    unit = rest and canonical(rest)
+    unit = rest and bare_unit(rest)
     return (match[0], unit) if unit or not rest else None
 
 

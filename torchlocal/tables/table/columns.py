@@ -10,7 +10,7 @@ from torchlocal.tables.table import roles
 from torchlocal.tables.table.grid import find_grid
 from torchlocal.tables.table.table import LARGEST, Floats, Table
 from torchlocal.tables.table.tracks import verdict_columns
-from torchlocal.tables.units import FRAME, is_time, split_unit, symbol
+from torchlocal.tables.units import FRAME, is_time, split_unit, symbol, unit_factor
 
 Column = str | int | None
 
@@ -81,8 +81,10 @@ class Columns:
             ]
             if found:
                 # 'x (nm)' is not a way to spell 'x (µm)'.
-                unit = split_unit(text)[1]
-                return [c for c in found if not unit or self.table.heading(c).unit in (unit, "")]
+                allowed = (unit := split_unit(text)[1].lower(), "")
+                return [
+                    c for c in found if not unit or self.table.heading(c).unit.lower() in allowed
+                ]
         return [c for c, own in enumerate(self.table.headings) if own.unit == symbol(text) != ""]
 
     def by_name(self, flag: str, names: set[str]) -> int | None:
@@ -141,7 +143,9 @@ class Columns:
         # T (K) is a temperature.
         timely = [c for c, unit in units.items() if unit in ("", FRAME) or is_time(unit)]
         exact = self.named(roles.TIME - {"t"}) or self.named({"t"}, timely)
-        likely = [c for c in timely if is_time(units[c]) or "time" in self._words(c)]
+        # Only a first column is taken for a time if its unit, like 'mS', might be something else.
+        marked = [c for c in timely if unit_factor(units[c], "s") or (is_time(units[c]) and c == 0)]
+        likely = [c for c in timely if c in marked or "time" in self._words(c)]
         rising = [c for c in likely if c in self.table.words or _rises(self.table.values[:, c])]
         found = exact or rising or self.named(roles.FRAMES)
         if found:

@@ -17,6 +17,7 @@ IDENTITY = {"id", "label", "name", "cell", "object", "objectid", "defect", "bead
 POSITION = {"position", "pos", "bead", "beadposition", "target", "measured", "displacement"}
 X = {"x", "positionx", "xposition", "posx", "xpos", "centroidx", "xcentroid", "xm"}
 Y = {"y", "positiony", "yposition", "posy", "ypos", "centroidy", "ycentroid", "ym"}
+LENGTH = (POSITION | X | Y) - {"target", "measured", "x", "y"}  # those may be any quantity
 LIKE_TRACK = re.compile(
     r"id|(track|traj|trajectory|tracklet)n?|molecule|individual|cell|object|defect"
     r"|(track|traj|trajectory|tracklet|particle|molecule|individual|cell|object|defect|bead|spot)"

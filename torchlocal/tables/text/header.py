@@ -18,7 +18,7 @@ from torchlocal.tables.text.dialect import (
     filled,
     split_line,
 )
-from torchlocal.tables.units import canonical, is_time, split_unit, symbol
+from torchlocal.tables.units import bare_unit, canonical, is_time, split_unit, symbol
 
 _SPACED_NAME = re.compile(r'"[^"]*"|[^\s(\[]*\s?[(\[][^()\[\]]*[)\]]|\S+(?: / \S+)?')
 _TITLE = re.compile(r"time|t|units?:?", re.IGNORECASE)
@@ -148,7 +148,7 @@ def headings_of(header: list[Row], width: int) -> tuple[Heading, ...]:
                 unit = cell if below is None else below
         spellings = tuple(r[column] for r in rows if r in name_rows or is_numeric(r[column]))
         if not unit and len(name) > 1:  # 'seconds', but not the state 'S'
-            unit = canonical(name)
+            unit = bare_unit(name)
         headings.append(Heading(name, unit, spellings))
     return tuple(headings)
 
