@@ -154,12 +154,13 @@ def _impose_limits(run: Record, rule: ComposedRule, options: dict[str, Any]) -> 
     if "bounds" in given and run.measurements and run.measurements[-1].verdict == "unheard":
         rule.forget()  # so that it probes again, at the size that the bounds give
     task.settings.update(given)
-    if greys := task.settings.get("greys"):  # refused now, before any work is done
-        projector.allowed(greys, task.settings["bounds"])
-    if bounds := task.settings.get("bounds"):
+    bounds, max_step = task.settings.get("bounds"), task.settings.get("max_step")
+    if bounds and (greys := task.settings.get("greys")):
+        bounds, max_step = projector.in_whole_levels(greys, bounds, max_step)
+    if bounds:
         rule.settings["bounds"] = as_bounds(bounds, rule.system.protocol)
         Limits.of(rule.system.protocol, rule.settings, rule.interval).check()
-    rule.settings["max_step"] = task.settings.get("max_step")
+    rule.settings["max_step"] = max_step
 
 
 def _limit_notes(run: Record, limit: Tensor | None) -> list[str]:

@@ -31,7 +31,7 @@ from torchlocal.tables.table.tracks import (
     without_doubts,
 )
 from torchlocal.tables.text.dialect import Hints
-from torchlocal.tables.units import split_unit
+from torchlocal.tables.units import canonical, split_unit
 
 
 def read_trace(
@@ -181,7 +181,13 @@ def read_movie(path: File, array: str | None = None) -> tiff.Stack:
         with opened(path) as file, damage_named(source):
             return tiff.stack_in(source, file, array)
     table = load(path, Hints(array))
-    if len(shape := table.field_shape) != 2:
+    if len(shape := table.field_shape) > 2:
+        raise InputError(
+            path,
+            f"each frame has the shape {shape}, as with several channels; save one channel, or "
+            "their mean, as (frames, ny, nx). In Python, FieldRule takes up to four channels.",
+        )
+    if not shape:
         raise InputError(path, "it is no TIFF file and no array (frames, ny, nx); save it as one.")
     frames = table.values[:, -math.prod(shape) :].reshape(-1, *shape)
     dt, unit = (table.pace.step, table.pace.unit) if table.pace else (None, "")
@@ -190,7 +196,7 @@ def read_movie(path: File, array: str | None = None) -> tiff.Stack:
         grid = find_grid(times) if (np.diff(times) > 0).all() else None
         if grid is None or grid.ticks[-1] >= len(times):
             raise InputError(path, "its frames are not evenly spaced; save one for each step.")
-        dt = grid.dt
+        dt, unit = grid.dt, canonical(unit) or unit
     return tiff.Stack(source, frames.astype(table.stored, copy=False), dt=dt, time_unit=unit)
 
 

@@ -216,3 +216,28 @@ def test_each_protocol_is_kept_as_images_too(seen, cli):
     assert "Play protocol.tif" in cli(f"refine run {save('seen.tif', seen)}")
     latest = max(Path("run/protocols").glob("*.tif"))
     assert latest.read_bytes() == Path("run/protocol.tif").read_bytes()
+
+
+def test_a_movie_with_channels_is_told_what_to_do(cli):
+    both, learn = np.stack([WANTED, WANTED // 2], 1), "learn field --controls 1 48 --out run"
+    cli.refuses(f"{learn} {save('two.npy', both)}", "(2, 1, 96)", "one channel", "FieldRule")
+    tifffile.imwrite("two.tif", both, imagej=True, metadata={"axes": "TCYX"})
+    cli.refuses(f"{learn} two.tif", "channel, from 1 to 2, with --array")
+
+
+def test_a_movie_that_mentions_torchlocal_is_no_protocol(seen, cli):
+    tifffile.imwrite("seen.tif", seen, photometric="minisblack", description="D:/torchlocal/run")
+    assert "Measurement 4" in cli("refine run seen.tif")
+
+
+@pytest.mark.parametrize("limit", [1, 2.6])
+def test_no_grey_level_breaks_the_max_step(cli, blank_pictures, limit):
+    target = save("wanted.tif", WANTED)
+    cli(f"learn field {target} --controls 1 48 --bounds 0 255 --max-step {limit} --out run")
+    played = [projected()]
+    for seed, top in enumerate([2.7, 2.7, 2.7, 2.7, 255, 255]):
+        cli(f"refine run {save('seen.npy', strip(played[-1] / 20, seed))} --bounds 0 {top}")
+        played.append(projected())
+    assert np.abs(np.diff(played, axis=0)).max() == int(limit)
+    cli.refuses(f"refine run {save('seen.npy', strip(played[-1] / 20))} --max-step 0.9", "one grey")
+    cli.refuses(f"learn field {target} --controls 1 48 --bounds 0 255 --max-step 0.9 --out new")

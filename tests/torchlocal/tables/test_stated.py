@@ -154,10 +154,56 @@ def test_any_other_binary_file_is_unknown(saved, refusal, content):
         ("µm/s", "mm/min", 0.06),
         ("mV", "mA", None),
         ("cat", "mat", None),
+        ("mM", "M", 1e-3),
+        ("mM", "mm", None),
+        ("uS", "mS", 1e-3),
+        ("mS", "s", None),
+        ("mNm", "Nm", 1e-3),
+        ("MM", "m", 1e-3),
     ],
 )
 def test_prefixes_convert_for_every_unit(source, target, factor):
     assert unit_factor(source, target) == factor
+
+
+@pytest.mark.parametrize("unit", ["mM", "µM", "M", "mS", "nS", "S", "Nm", "H"])
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("t (mS),y (U)", "{t},{x}"),
+        ("t_mS,y_U", "{t},{x}"),
+        ("Time,y\nmS,U", "{t},{x}"),
+        ("t,y", "{t} mS,{x} U"),
+    ],
+)
+def test_the_case_of_a_unit_counts_except_for_the_time(saved, header, row, unit):
+    path = saved(f"{header}\n{rows(row)}".replace("U", unit))
+    for series in read_trace(path), read_matrix(path):
+        assert (series.unit, series.time_unit, series.dt) == (unit, "ms", 0.25)
+
+
+def test_a_length_is_read_in_any_case_and_a_conductance_is_no_time(saved):
+    path = saved("Time (S),Position (uM)\n" + rows("{t},{x}"))
+    assert read_trace(path).unit == read_trace(path, position="position (um)").unit == "µm"
+    assert read_path(saved("X (M),Y (M)\n" + rows("{t},{x}"))).unit == "m"
+    assert read_trace(saved("TIME (S),X (UM)\n" + rows("{t},{x}"))).unit == "µm"
+    matrix = read_matrix(saved("c (mM),g (mS)\n" + rows("{x},{t}")))
+    assert (matrix.names, matrix.times) == (("c(mM)", "g(mS)"), None)
+
+
+@pytest.mark.parametrize("dtype", ["i1", "<i2", ">i2", "i4"])
+def test_signed_white_as_zero_gives_the_values_of_its_twin(tmp_path, dtype):
+    frames, ends = (FRAMES.astype(int) - 128).astype(dtype), np.iinfo(dtype)
+    mirrored = (ends.min + ends.max - frames).astype(dtype)
+    tifffile.imwrite(path := tmp_path / "a.tif", mirrored, photometric="miniswhite")
+    assert np.array_equal(read_movie(path).frames, frames)
+
+
+def test_a_tiff_that_does_not_say_what_zero_is_stays_as_stored(saved):
+    content = as_bytes(lambda f: tifffile.imwrite(f, FRAMES[0], photometric="minisblack"))
+    photometric, other = (struct.pack("<HHI", tag, 3, 1) for tag in (262, 263))
+    assert photometric in content
+    assert np.array_equal(read_movie(saved(content.replace(photometric, other))).frames, FRAMES[:1])
 
 
 @pytest.mark.parametrize("dtype", ["u1", "<u2", ">u2", "f4"])

@@ -1,7 +1,6 @@
 """A camera's movies: reading them, and what can be wrong with one."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,7 +30,7 @@ class Movie(Series):
 def read(path: str, columns: dict[str, Any]) -> Movie:
     """The movie at `path`. With no step from the file or the user, time is counted in frames."""
     stack = read_movie(path, columns.get("array"))
-    if tiff.is_tiff(path) and tiff.is_our_stack(Path(path)):
+    if tiff.is_our_stack(path):
         raise InputError(path, "it is a protocol to play; give a movie in the camera's view.")
     if (abs(stack.frames) > np.float64(LARGEST)).any():
         raise InputError(path, "it holds infinite values; mark a dead pixel with NaN.")

@@ -62,7 +62,7 @@ class DefectTask(Task):
         if tiff.is_tiff(path):
             if like is None:
                 raise InputError(path, "it is an image; give the path first, and this as --frame.")
-            if tiff.is_our_stack(Path(path)):
+            if tiff.is_our_stack(path):
                 raise InputError(path, "it is an activity to play; give what the microscope saw.")
             return microscope.track(path, like, camera, given)
         if camera and frame is None:

@@ -56,6 +56,8 @@ class FieldTask(Task):
             )
         bounds = settings["bounds"]
         greys = bounds if bounds and all(map(math.isfinite, bounds)) else None
+        if greys:  # refuses a --max-step that they cannot show
+            projector.in_whole_levels(greys, bounds, settings["max_step"])
         settings = settings | {"bits": series.bits, "greys": greys}
         return cls(torch.from_numpy(series.values), Labels.of(series, series.dt), settings)
 

@@ -39,13 +39,31 @@ def levels(low: float, high: float) -> tuple[float, float]:
     return math.floor(low / step + 1e-6) * step if low < 0 < high else low, step
 
 
+def in_whole_levels(
+    greys: Sequence[float], bounds: Sequence[float], max_step: float | None
+) -> tuple[list[float], float | None]:
+    """`bounds` and `max_step`, tightened so that they still hold after rounding to `greys`."""
+    black, step = levels(*greys)
+    inner = np.clip(black + step * np.array(_allowed(greys, bounds)), *bounds).tolist()
+    if max_step is None:
+        return inner, None
+    if (count := math.floor(max_step / step + 1e-9)) < 1:
+        raise ValueError(
+            f"--max-step is {max_step:g}, less than one grey level of this run, so protocol.tif "
+            f"could never change; give more than {step:g}."
+        )
+    # Values that are less than `count` levels apart are at most that far apart once rounded.
+    return inner, (count - 0.01) * step
+
+
 def _grey(values: np.ndarray, ends: Sequence[float], bounds: Sequence[float]) -> np.ndarray:
     """For each of `values`, the nearest grey of the range `ends` that is within `bounds`."""
     black, step = levels(*ends)
-    return np.asarray(np.rint((values - black) / step).clip(*allowed(ends, bounds)), np.uint8)
+    greys = np.rint((values.astype(float) - black) / step)
+    return np.asarray(greys.clip(*_allowed(ends, bounds)), np.uint8)
 
 
-def allowed(ends: Sequence[float], bounds: Sequence[float]) -> tuple[int, int]:
+def _allowed(ends: Sequence[float], bounds: Sequence[float]) -> tuple[int, int]:
     """The first and the last grey of the range `ends` within `bounds`, which they must span."""
     (black, step), (low, high) = levels(*ends), bounds
     if ends[0] <= low and high <= ends[1]:

@@ -22,7 +22,8 @@ from torchlocal.tables.units import canonical, unit_factor
 MAGIC = rb"II[*+]\0|MM\0[*+]"
 _SOFTWARE = "torchlocal"
 _CENTIMETRE = 3  # a resolution in inches is a printer's, and says nothing of the sample
-_WHITE_IS_ZERO, _ORIENTATION = 0, 274  # a photometric interpretation, and a tag
+_PHOTOMETRIC, _ORIENTATION = 262, 274  # tags
+_WHITE_IS_ZERO = 0  # which is also what tifffile assumes where the tag is missing
 _LOST = "missing|failed to r|invalid (page )?offset|corrupt|truncat"
 
 
@@ -79,9 +80,10 @@ def _pixels(source: str, file: IO[bytes], tiff: Any) -> tuple[NDArray[Any], str]
             raise
         pages = [page for series in parts for page in series.pages]
         frames = np.stack(list(_through_pillow(source, file, pages))).reshape(-1, *first.shape)
-    # Only unsigned integers have a largest value for black.
-    if first.keyframe.photometric == _WHITE_IS_ZERO and frames.dtype.kind in "ub":
-        frames = frames ^ frames.dtype.type(2**first.keyframe.bitspersample - 1)
+    # Integers are mirrored within their range. Floats have none, and stay as they are stored.
+    if first.keyframe.tags.valueof(_PHOTOMETRIC) == _WHITE_IS_ZERO and frames.dtype.kind != "f":
+        ones = -1 if frames.dtype.kind == "i" else 2**first.keyframe.bitspersample - 1
+        frames = frames ^ frames.dtype.type(ones)
     return frames, f"I{first.axes}"
 
 
@@ -181,7 +183,11 @@ def write_stack(path: Path, stack: Stack, black: float, step: float, quantity: s
     tifffile.imwrite(path, stack.frames, imagej=True, **options)
 
 
-def is_our_stack(path: Path) -> bool:
+def is_our_stack(path: File) -> bool:
     """Whether `write_stack` made the file."""
-    with path.open("rb") as file:
-        return _SOFTWARE.encode() in file.read(4096)
+    import tifffile
+
+    silently = losses_refused(str(path), "tifffile", pattern=_LOST)
+    with suppress(Exception), silently, tifffile.TiffFile(path, _multifile=False) as tiff:
+        return bool(tiff.pages.first.software == _SOFTWARE)
+    return False
