@@ -13,23 +13,10 @@ from torchlocal.tables.formats.files import File, damage_named, opened
 from torchlocal.tables.formats.load import load
 from torchlocal.tables.series import Series
 from torchlocal.tables.series.assembly import assemble, counts_samples
-from torchlocal.tables.table import roles
-from torchlocal.tables.table.choices import (
-    found_plane,
-    found_position,
-    found_time,
-    given_time,
-    matrix_time,
-)
+from torchlocal.tables.table import choices, roles, tracks
 from torchlocal.tables.table.columns import Column, Columns
 from torchlocal.tables.table.grid import find_grid
 from torchlocal.tables.table.table import Heading, Table
-from torchlocal.tables.table.tracks import (
-    check_one_track,
-    select_track,
-    signs_of_tracks,
-    without_doubts,
-)
 from torchlocal.tables.text.dialect import Hints
 from torchlocal.tables.units import canonical, split_unit
 
@@ -69,22 +56,7 @@ def read_trace(
     """
     one_column = str(time).lower() == "none" and str(position) != "2"
     table = load(path, Hints(array, decimal, one_column, dt is not None))
-    columns = _open(_upright(table), dt, track)
-    clock = given_time(columns, time)
-    value = None if position is None else columns.given("--position", position)
-    if time is None:
-        clock = found_time(columns, int(value is None), dt)
-    if value is None:
-        check_one_track(columns.table)
-        value = found_position(columns)
-    series = _of_one_track(columns, clock, {"position": [value]}, dt, confidence, recording)
-    is_unsure = dt is None and series.dt == 1 and not series.time_unit
-    if is_unsure and clock is not None and counts_samples(columns.table, clock):
-        doubt = (
-            f"Column {columns.table.label(clock)} counts up by 1, and is taken as the time; if it "
-            "only numbers the rows, give their step with --dt S."
-        )
-        series = _warned(series, [doubt])
+    series = _one_track(table, time, {"position": position}, dt, track, confidence, recording)
     return _shaped(series, ())
 
 
@@ -108,15 +80,8 @@ def read_path(
     arguments are those of `read_trace`.
     """
     _check_positive(path, "the scale", scale)
-    columns = _open(_upright(load(path, Hints(array, decimal))), dt, track)
-    clock = given_time(columns, time)
-    given = {flag: columns.given(flag, c) for flag, c in (("--x", x), ("--y", y)) if c is not None}
-    if time is None:
-        clock = found_time(columns, 2 - len(given), dt)
-    if not given:
-        check_one_track(columns.table)
-    across, up = found_plane(columns, given)
-    series = _of_one_track(columns, clock, {"x": [across], "y": [up]}, dt, confidence, recording)
+    table = load(path, Hints(array, decimal))
+    series = _one_track(table, time, {"x": x, "y": y}, dt, track, confidence, recording)
     return series if scale == 1 else replace(series, values=series.values * scale, unit="")
 
 
@@ -143,12 +108,12 @@ def read_matrix(
     _check_positive(path, "--dt", dt)
     table = load(path, Hints(array, decimal))
     if track is None and not channels:
-        check_one_track(table, "individuals")  # the parts of one animal are its channels
-    columns = Columns(table := table if track is None else select_track(table, track))
-    clock = given_time(columns, time)
+        tracks.check_one_track(table, "individuals")  # the parts of one animal are its channels
+    columns = Columns(table := table if track is None else tracks.select_track(table, track))
+    clock = choices.given_time(columns, time)
     columns.drop_index()
     if time is None:
-        clock = matrix_time(columns, width)
+        clock = choices.matrix_time(columns, width)
     for counter in columns.named(roles.FRAMES):
         columns.take(counter)
     if not columns.free:
@@ -166,7 +131,7 @@ def read_matrix(
     elif like:
         values = columns.alike(like, values) or values
     if columns.verdicts:
-        table = without_doubts(table, values, confidence)
+        table = tracks.without_doubts(table, values, confidence)
     series = assemble(table, clock, {"values": values}, dt, recording=recording)
     return _shaped(series, table.field_shape or (len(values),))
 
@@ -205,23 +170,36 @@ def _shaped(series: Series, row: tuple[int, ...]) -> Series:
     return replace(series, values=series.values.reshape(-1, *row), over_range=over)
 
 
-def _of_one_track(
-    columns: Columns,
-    clock: int | None,
-    chosen: dict[str, list[int]],
+def _one_track(
+    table: Table,
+    time: Column,
+    wanted: dict[str, Column],
     dt: float | None,
+    track: str | int | None,
     confidence: float | None,
     recording: bool,
 ) -> Series:
-    """A trace or a path, without the points that its tracker doubts."""
-    taken = [column for (column,) in chosen.values()]
-    table = without_doubts(columns.table, taken, confidence)
-    series = assemble(table, clock, chosen, dt, len(taken) == 2, recording)
+    """A trace or a path. `wanted` has the user's column for each role, or None to find it."""
+    _check_positive(table.source, "--dt", dt)
+    columns, is_path = Columns(tracks.select_track(_upright(table), track)), len(wanted) == 2
+    clock = choices.given_time(columns, time)
+    given = {role: columns.given(f"--{role}", c) for role, c in wanted.items() if c is not None}
+    if time is None:
+        clock = choices.found_time(columns, len(wanted) - len(given), dt)
+    if not given:
+        tracks.check_one_track(columns.table)
+    taken = (choices.found_plane if is_path else choices.found_position)(columns, given)
+    table = tracks.without_doubts(columns.table, taken, confidence)
+    chosen = {role: [column] for role, column in zip(wanted, taken, strict=True)}
+    series = assemble(table, clock, chosen, dt, is_path, recording)
     unused = [c for c in range(table.width) if c not in {*columns.taken, *taken}]
-    return _warned(series, list(signs_of_tracks(table, unused, taken)))
-
-
-def _warned(series: Series, doubts: list[str]) -> Series:
+    doubts = list(tracks.signs_of_tracks(table, unused, taken))
+    is_unsure = not is_path and dt is None and series.dt == 1 and not series.time_unit
+    if is_unsure and clock is not None and counts_samples(table, clock):
+        doubts.append(
+            f"Column {table.label(clock)} counts up by 1, and is taken as the time; if it "
+            "only numbers the rows, give their step with --dt S."
+        )
     return replace(series, notes=(*series.notes, *doubts), warnings=(*series.warnings, *doubts))
 
 
@@ -247,9 +225,3 @@ def _upright(table: Table) -> Table:
     return Table(
         table.source, values, lines, headings, line_noun="entry", notes=notes, pace=table.pace
     )
-
-
-def _open(table: Table, dt: float | None, track: str | int | None) -> Columns:
-    """The columns of one track, less those that only count rows and tracks."""
-    _check_positive(table.source, "--dt", dt)
-    return Columns(select_track(table, track))

@@ -48,9 +48,7 @@ def assemble(
         time_unit, step = pace.unit, f"{pace.step:g} {pace.unit}".strip()
         line.notes.append(f"Took the step, {step}, from {quoted(pace.origin)}; --dt overrides it.")
     elif clock is None:
-        line = Timeline(
-            table, np.multiply(rows, dt or 1.0, dtype=float), values, rows, float(dt or 1)
-        )
+        line = Timeline(table, rows * float(dt or 1), values, rows, float(dt or 1))
     else:
         line, time_unit = _timeline(table, clock, values, dt, is_path)
     if clock is None:
@@ -108,12 +106,8 @@ def counts_samples(table: Table, clock: int) -> bool:
 
 def _stated_pace(table: Table, clock: int | None, columns: list[int], is_path: bool) -> Pace | None:
     """The pace that the file states for `columns`, unless it has a column of times."""
-    if (
-        clock is None
-        and is_path
-        and table.line_noun == "line"
-        and not table.heading(columns[0]).pace
-    ):
+    is_plain_text = table.line_noun == "line" and not table.heading(columns[0]).pace
+    if clock is None and is_path and is_plain_text:
         return None  # the rows may be waypoints
     if clock is not None and not counts_samples(table, clock):
         return None
@@ -170,10 +164,8 @@ def _values(table: Table, columns: list[int], is_path: bool) -> tuple[Floats, st
     """The numbers in `columns`, in the unit of the first that states one."""
     values, common = table.values.take(columns, axis=1), ""
     # Only columns with a name, a word or a fault need a look each: a field has very many.
-    is_odd = np.isnan(values).all(axis=0) | np.isin(
-        columns, [*table.words, *range(len(table.headings))]
-    )
-    for index in np.flatnonzero(is_odd):
+    is_worded = np.isin(columns, [*table.words, *range(len(table.headings))])
+    for index in np.flatnonzero(is_worded | np.isnan(values).all(axis=0)):
         column = columns[index]
         numbers, unit = table.numbers(column)
         unit = _as_meant(unit, table.name(column), is_path)

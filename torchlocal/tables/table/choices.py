@@ -22,8 +22,10 @@ def found_time(columns: Columns, needed: int, dt: float | None) -> int | None:
     return columns.guessed_time(needed, dt) if clock is None else clock
 
 
-def found_position(columns: Columns) -> int:
-    """The column that is named like a position, or else the only one left."""
+def found_position(columns: Columns, given: dict[str, int]) -> list[int]:
+    """The column of the position: as `given`, by name, or else the only one left."""
+    if given:
+        return [given["position"]]
     columns.drop_index()
     left = [c for c in columns.free if c not in columns.named(roles.CLOCKS)]
     if columns.named(roles.POSITION) or not columns.named(roles.Y):
@@ -32,39 +34,36 @@ def found_position(columns: Columns) -> int:
         # An oscilloscope counts its samples under X.
         has_rival = len(left) > 1 and len(values := columns.table.values) > _FEW
         if found is not None and not (has_rival and is_counter(values[:, found])):
-            return found
+            return [found]
     if len(left) == 1:
-        return left[0]
+        return left
     if not left:
         raise InputError(columns.table.source, "no column of positions is left; add one.")
     raise columns.ambiguous("several columns could be the position", "--position", left)
 
 
-def found_plane(columns: Columns, given: dict[str, int]) -> tuple[int, int]:
+def found_plane(columns: Columns, given: dict[str, int]) -> list[int]:
     """The columns of x and y: as `given`, by name, or else the only ones left, in order."""
     columns.drop_index()
     found = [
-        given[flag] if flag in given else columns.by_name(flag, names)
-        for flag, names in (("--x", roles.X), ("--y", roles.Y))
+        given[role] if role in given else columns.by_name(f"--{role}", names)
+        for role, names in (("x", roles.X), ("y", roles.Y))
     ]
     left = [c for c in columns.free if c not in columns.named(roles.CLOCKS)]
     if None in found and len(left) != found.count(None):
         everything = list(range(columns.table.width))
         raise columns.ambiguous("a path needs an x and a y", "--x COL --y", everything)
-    across, up = (left.pop(0) if column is None else column for column in found)
-    return across, up
+    return [left.pop(0) if column is None else column for column in found]
 
 
 def matrix_time(columns: Columns, width: int | None) -> int | None:
     """The column of times among those of a matrix, of which a state may be called T."""
     if any(_completes_sum(columns, column) for column in columns.named({"t"})):
         return None
-    clock = columns.named_time(1)
-    if clock is None and columns.table.heading(columns.table.width - 1).pace:
-        return None  # channels of an instrument
-    return (
-        _leading_time(columns, width) if clock is None and not columns.table.field_shape else clock
-    )
+    table, clock = columns.table, columns.named_time(1)
+    if clock is not None or table.field_shape or table.heading(table.width - 1).pace:
+        return clock  # a field, and an instrument's channels, have no nameless time
+    return _leading_time(columns, width)
 
 
 def _completes_sum(columns: Columns, column: int) -> bool | None:

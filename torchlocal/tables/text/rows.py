@@ -125,13 +125,9 @@ def _exact(lines: list[str], column: int, separator: str, mark: str) -> NDArray[
 
 def _head(text: str) -> list[str]:
     """The first lines: enough to get past a long preamble, but few if they are long."""
-    lines: list[str] = []
-    start = 0
-    while start <= len(text) and len(lines) < (_HEAD_LINES if start < _HEAD_CHARACTERS else 8):
-        end = _line_end(text, start)
-        lines.append(text[start:end])
-        start = end + 1
-    return lines
+    lines = text.split("\n", _HEAD_LINES)[:_HEAD_LINES]
+    ends = np.cumsum([len(line) + 1 for line in lines])
+    return lines[: max(int(np.searchsorted(ends, _HEAD_CHARACTERS)) + 1, 8)]
 
 
 def _is_quoted_whole(head: list[str]) -> bool:
@@ -141,19 +137,11 @@ def _is_quoted_whole(head: list[str]) -> bool:
     return is_quoted and not all(is_numeric(line[1:-1]) or is_gap(line[1:-1]) for line in lines)
 
 
-def _line_end(text: str, start: int) -> int:
-    end = text.find("\n", start)
-    return end if end >= 0 else len(text)
-
-
 def _blocks(text: str, line: int) -> Iterator[tuple[str, int]]:
     """Runs of whole lines, each with the number of its first."""
-    start = 0
-    while start < len(text):
-        end = _line_end(text, start + _BLOCK_CHARACTERS)
-        block = text[start:end]
-        yield block.removesuffix("\n"), line
-        start, line = end + 1, line + block.count("\n") + 1
+    for block in re.finditer(rf"(?s).{{1,{_BLOCK_CHARACTERS}}}[^\n]*\n?", text):
+        yield block[0].removesuffix("\n"), line
+        line += block[0].count("\n")
 
 
 def _join(blocks: list[_Block]) -> _Block:
