@@ -7,6 +7,7 @@ import torch
 
 from systems._devices import memory
 from systems.base import WORKING_COPIES
+from systems.nematic import gpu
 from torchlocal.lab.tasks import Task
 
 # Estimates, from the cost of a launch and of starting CUDA; neither has been measured on a GPU.
@@ -53,4 +54,5 @@ def _unfit(device: torch.device, task: Task) -> str | None:
     if WORKING_COPIES * task.work().stored * task.dtype.itemsize > memory(device):
         return "has too little memory for this run"
     with warnings.catch_warnings(action="ignore"):  # they would say that it runs there
-        return None if task.is_fast_on(device) else "would be slower without a working Triton"
+        is_slow = task.work().needs_triton and not gpu.works(device, task.dtype)
+    return "would be slower without a working Triton" if is_slow else None

@@ -68,9 +68,8 @@ def _numbers(text: str) -> float | list[float]:
 
 def _stretches(text: str) -> list[list[float]]:
     """'0.5:0.9,3:inf', or pairs of numbers."""
-    ends = [
-        float(part) for part in re.split(r"[][():,\s]+", text.replace("np.float64", "")) if part
-    ]
+    parts = re.split(r"[][():,\s]+", text.replace("np.float64", ""))
+    ends = [float(part) for part in parts if part]
     return [ends[first : first + 2] for first in range(0, len(ends), 2)]
 
 
@@ -231,6 +230,11 @@ CALIBRATING: dict[str, Any] = {"temperature": 298.15} | dict.fromkeys(
     ["exposure", "factor", "unit"]
 )
 REQUIRED = {"tau"}
+
+
+def as_flag(name: str) -> str:
+    """'--pixel-size' for the keyword `pixel_size`."""
+    return f"--{name.replace('_', '-')}"
 
 
 def described(name: str, system: str = "") -> tuple[Option, bool]:

@@ -53,12 +53,12 @@ class Labels:
     @property
     def time(self) -> str:
         """The label of a time axis."""
-        return _with_unit(_or(self.time_name, "time"), self.time_unit)
+        return with_unit("time" if is_stand_in(self.time_name) else self.time_name, self.time_unit)
 
     def axis(self, quantity: str, column: int | None = None) -> str:
         """The label of an axis in the unit of the values; the name of `column` comes first."""
-        named = column is not None and column < len(self.names)
-        return _with_unit(_or(self.names[column or 0], quantity) if named else quantity, self.unit)
+        name = self.names[column] if column is not None and column < len(self.names) else ""
+        return with_unit(quantity if is_stand_in(name) else name, self.unit)
 
     def amount(self, value: float) -> str:
         return amount(value, self.unit)
@@ -70,6 +70,7 @@ class Work(NamedTuple):
     breadth: int
     steps: int
     stored: int
+    needs_triton: bool = False  # to be fast on a GPU
 
 
 class Shown(NamedTuple):
@@ -87,6 +88,7 @@ class Shown(NamedTuple):
 
 
 WANTED: dict[str, Any] = {"label": "target", "color": TARGET, "linewidth": 1, "linestyle": "--"}
+RULE_OPTIONS = ("bounds", "max_rate", "periodic")
 FILMED = 32  # the most steps of a movie that are shown
 
 
@@ -113,9 +115,7 @@ class Task:
     protocol_file: ClassVar[str] = "protocol.npy"
     movie_file: ClassVar[str | None] = None
     projector_file: ClassVar[str | None] = None
-    is_film: ClassVar[bool] = (
-        False  # whether trials are a camera's movies: large, and checked whole
-    )
+    is_film: ClassVar[bool] = False  # trials are a camera's movies: large, and checked whole
     optimizer: ClassVar[Callable[..., ComposedRule]] = optimizer_for
 
     @staticmethod
@@ -181,25 +181,16 @@ class Task:
         """By default, all rows are computed at once."""
         return Work(self.values.numel(), 1, 2 * self.values.numel())
 
-    def is_fast_on(self, device: torch.device) -> bool:
-        """Whether the model's kernel, if it needs one, works on this GPU."""
-        return True
-
     def rule(self, device: torch.device, first: Tensor | None = None, **more: Any) -> ComposedRule:
         """A new model on `device`, perhaps with a `first` protocol, and the rule that trains it."""
+        limits = {name: self.settings[name] for name in RULE_OPTIONS if self.settings.get(name)}
         with attributed_to(self.labels.source), _default_dtype(self.dtype):
             system = self.model().to(device)
             if first is not None:
                 system.protocol.detach().copy_(first)
-            rule = type(self).optimizer(
-                system, self.to_model(self.wanted), **self.rule_options(), **more
-            )
+            rule = type(self).optimizer(system, self.to_model(self.wanted), **limits, **more)
         system.protocol.detach().copy_(rule.project(system.protocol.detach()))
         return rule
-
-    def rule_options(self) -> dict[str, Any]:
-        bounds = self.settings.get("bounds")
-        return {} if bounds is None else {"bounds": tuple(bounds)}
 
     @property
     def protocol_unit(self) -> str:
@@ -267,11 +258,8 @@ class Task:
         """Draw every `stride`-th row of a trial as lines against the file's clock."""
         panels.lines(axes, rows, stride * self.labels.dt, self.labels.start, **style)
 
-    def compare(self, axes: Axes, trials: list[Shown], column: Any = ...) -> None:
-        """Draw one `column` of the `trials` and of the target over time."""
-        for trial in trials:
-            self.over_time(axes, trial.rows[:, column], trial.stride, **trial.style)
-        panels.target(axes, self.wanted[:, column], self.labels.dt, self.labels.start, **WANTED)
+    def when(self, row: int) -> str:
+        return f"time {self.times[row]:g} {self.labels.time_unit}".rstrip()
 
     def state(self) -> dict[str, Any]:
         own = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -316,9 +304,5 @@ def is_stand_in(name: str) -> bool:
     return not name or name.startswith("column ")
 
 
-def _or(name: str, quantity: str) -> str:
-    return quantity if is_stand_in(name) else name
-
-
-def _with_unit(name: str, unit: str) -> str:
+def with_unit(name: str, unit: str) -> str:
     return f"{name} ({unit})" if unit and unit != name.lower() else name

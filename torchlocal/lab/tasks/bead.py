@@ -3,15 +3,12 @@
 from typing import Any, cast
 
 import numpy as np
-from matplotlib.figure import SubFigure
 from torch import Tensor
 
 from systems import Bead
 from torchlocal import tables
-from torchlocal.lab.tasks.base import Shown, Task
+from torchlocal.lab.tasks.base import Task
 from torchlocal.lab.tasks.traces import Traces
-from torchlocal.plots import panels
-from torchlocal.plots.style import PROTOCOL, row
 from torchlocal.rules.composed import ComposedRule
 from torchlocal.rules.smoothing import white_noise
 from torchlocal.tables import Series
@@ -25,6 +22,7 @@ class BeadTask(Traces):
     name = "bead"
     tolerance = 1e-14
     is_exact = True
+    control, quantity = "trap", "position"
 
     @staticmethod
     def read(path: str, columns: dict[str, Any], like: Task | None = None) -> Series:
@@ -51,23 +49,7 @@ class BeadTask(Traces):
     def protocol_unit(self) -> str:
         return self.labels.unit
 
-    def control_names(self) -> list[str]:
-        return ["trap"]
-
     def uncorrected(self, rule: ComposedRule) -> Tensor:
         """The bead in a trap that simply follows the target."""
         trap = self.target[:-1].to(rule.system.protocol)
         return cast(Bead, rule.system).simulate(trap).cpu()
-
-    def draw(
-        self, strip: SubFigure, rule: ComposedRule, protocol: Tensor, trials: list[Shown]
-    ) -> None:
-        bead, trap = row(strip, 3, 2)
-        labels = self.labels
-        if self.settings["smooth"]:
-            self.over_time(bead, self.values, color="0.88", label="file, before smoothing")
-        self.compare(bead, trials)
-        panels.key(bead)
-        self.over_time(trap, protocol, color=PROTOCOL, drawstyle="steps-post")
-        panels.label(bead, labels.time, labels.axis("position", 0), "Target and bead")
-        panels.label(trap, labels.time, labels.axis("trap"), "The protocol to play next")

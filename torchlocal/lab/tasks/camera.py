@@ -64,11 +64,8 @@ def fault(movie: Tensor, target: Tensor, last: Tensor | None, is_probe: bool) ->
             f"it changes {moves / wanted:.2g} times as much as the target, as if it had another "
             "bit depth or gain; give --factor to convert it"
         )
-    if (
-        last is not None
-        and not is_probe
-        and moves < FAINT * min(wanted, _change(last + 0 * target))
-    ):
+    before = 0.0 if last is None or is_probe else _change(last + 0 * target)
+    if moves < FAINT * min(wanted, before):
         return (
             "it is dark, or hardly changes, unlike the last measurement; check the projector, the "
             "shutter and the bit depth, and record it again"

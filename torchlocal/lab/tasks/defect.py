@@ -15,9 +15,8 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from systems import ActiveNematic
-from systems.nematic import gpu
 from torchlocal import tables
-from torchlocal.lab.options import IMAGES
+from torchlocal.lab.options import IMAGES, as_flag
 from torchlocal.lab.tasks import layout, microscope, projector
 from torchlocal.lab.tasks.base import WANTED, Labels, Shown, Task, Work, attributed_to
 from torchlocal.plots import nematic, panels, style
@@ -66,8 +65,8 @@ class DefectTask(Task):
                 raise InputError(path, "it is an activity to play; give what the microscope saw.")
             return microscope.track(path, like, camera, given)
         if camera and frame is None:
-            flag = next(iter(camera)).replace("_", "-")
-            raise InputError(path, f"--{flag} is for a TIFF image, and this is none; leave it out.")
+            flag = as_flag(next(iter(camera)))
+            raise InputError(path, f"{flag} is for a TIFF image, and this is none; leave it out.")
         channel = given.pop("array") if frame and given.get("array", "").isdigit() else None
         series = tables.read_path(path, **given)
         if frame is None:
@@ -90,10 +89,7 @@ class DefectTask(Task):
 
     def work(self) -> Work:
         cells = math.prod(self.settings["grid"])
-        return Work(cells, self.steps * SUBSTEPS, 4 * cells * self.steps)
-
-    def is_fast_on(self, device: torch.device) -> bool:
-        return gpu.works(device, self.dtype)
+        return Work(cells, self.steps * SUBSTEPS, 4 * cells * self.steps, needs_triton=True)
 
     def model(self) -> ActiveNematic:
         field = layout.relaxed_pair(self.settings) if self.initial is None else self.initial
@@ -177,8 +173,7 @@ class DefectTask(Task):
         names = self.labels.axis("x", 0), self.labels.axis("y", 1)
         for panel, row in zip(fields, (self.steps // 2, self.steps), strict=True):
             image = nematic.draw(panel, rule, row)
-            when = f"{self.times[row]:g} {self.labels.time_unit}"
-            panels.label(panel, *names, f"Activity and defects at time {when}")
+            panels.label(panel, *names, f"Activity and defects at {self.when(row)}")
             self._tick_in_file_units(panel)
         left.colorbar(image, ax=fields, label="activity α", shrink=0.8)
         nematic.legend(left)

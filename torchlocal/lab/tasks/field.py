@@ -72,10 +72,8 @@ class FieldTask(Task):
     def align(self, series: Series) -> Series:
         """Nothing is resampled. A black frame in a movie with a background is a lost one."""
         frames, source, labels = series.values, series.source, self.labels
-        if frames.shape[1:] != self.values.shape[1:]:
-            sizes = (
-                f"{_size(frames.shape[1:])} pixels, and the target {_size(self.values.shape[1:])}"
-            )
+        if frames.shape[1:] != (pixels := self.values.shape[1:]):
+            sizes = f"{_size(frames.shape[1:])} pixels, and the target {_size(pixels)}"
             raise InputError(source, f"it has {sizes}; use the same crop and binning.")
         if len(frames) != len(self.values):
             raise InputError(
@@ -93,9 +91,8 @@ class FieldTask(Task):
             raise InputError(source, f"{share:.0%} of it is NaN or black; record it again.")
         if np.array_equal(frames, self.values.numpy(), equal_nan=True):
             raise InputError(source, "it is the target itself; give what the camera saw.")
-        doubts = [f"{source}: left out {counted(int(lost.sum()), 'black frame')}."] * int(
-            lost.any()
-        )
+        black = counted(int(lost.sum()), "black frame")
+        doubts = [f"{source}: left out {black}."] if lost.any() else []
         if (share := camera.saturated(frames)) > 0:
             doubts.append(f"{source}: {100 * share:.2g}% of its values are saturated.")
         return replace(series, values=frames, warnings=tuple(doubts))
@@ -136,25 +133,22 @@ class FieldTask(Task):
 
     def frames(self, rule: Any, trials: list[Shown]) -> np.ndarray:
         rows = range(0, self.steps + 1, self.film_stride)
-        return field.frames(self._movies(trials, list(rows)), [self._when(row) for row in rows])
+        return field.frames(self._movies(trials, list(rows)), [self.when(row) for row in rows])
 
     def draw(self, strip: SubFigure, rule: Any, protocol: Tensor, trials: list[Shown]) -> None:
         if rule.stencil is not None:
             strip, right = strip.subfigures(1, 2, width_ratios=[3, 2], squeeze=False)[0]
             field.material(right, rule)
         rows = field.chosen_rows(self.steps, self.film_stride)
-        light = protocol[[row - 1 for row in rows]]
-        field.stills(
-            strip, [*map(self._when, rows)], self._movies(trials[-1:], rows), light, "next protocol"
-        )
+        movies, light = self._movies(trials[-1:], rows), protocol[[row - 1 for row in rows]]
+        field.stills(strip, [*map(self.when, rows)], movies, light, "next protocol")
 
     def _movies(self, trials: list[Shown], rows: list[int]) -> dict[str, Tensor]:
         shown = {one.name: one.rows[[row // one.stride for row in rows]] for one in trials}
         return {"target": self.target[rows]} | shown
 
-    def _when(self, row: int) -> str:
-        unit = self.labels.time_unit
-        return f"frame {row}" if unit == FRAME else f"time {self.times[row]:g} {unit}"
+    def when(self, row: int) -> str:
+        return f"frame {row}" if self.labels.time_unit == FRAME else super().when(row)
 
 
 def _size(shape: tuple[int, ...]) -> str:

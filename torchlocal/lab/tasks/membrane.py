@@ -83,7 +83,7 @@ class MembraneTask(Task):
                 frame = rows[max(row - (rows is protocol), 0)]
                 panels.field(panel, frame, name=name, extent=self._edges(-1) + self._edges(-2))
                 x, y = self.labels.axis("x"), self.labels.axis("y")
-                panels.label(panel, x, y, f"{title}, {self._when(row)}")
+                panels.label(panel, x, y, f"{title}, at {self.when(row)}")
         self._profile(cut, trials, row)
 
     def _over_time(self, axes: Axes, rows: Tensor, name: str, title: str) -> None:
@@ -102,11 +102,8 @@ class MembraneTask(Task):
         panels.lines(axes, wanted[y], spacing, **WANTED)
         panels.key(axes)
         where = f", y = {y * spacing:g}" * (len(wanted) > 1)
-        title = f"Target and membrane {self._when(row)}{where}"
+        title = f"Target and membrane at {self.when(row)}{where}"
         panels.label(axes, self.labels.axis("x"), self.labels.axis("height"), title)
-
-    def _when(self, row: int) -> str:
-        return f"at time {self.times[row]:g} {self.labels.time_unit}".rstrip()
 
     def _edges(self, axis: int) -> tuple[float, float]:
         spacing = self.settings["spacing"]

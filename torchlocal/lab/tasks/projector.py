@@ -44,7 +44,7 @@ def in_whole_levels(
 ) -> tuple[list[float], float | None]:
     """`bounds` and `max_step`, tightened so that they still hold after rounding to `greys`."""
     black, step = levels(*greys)
-    inner = np.clip(black + step * np.array(_allowed(greys, bounds)), *bounds).tolist()
+    inner = (black + step * np.array(_allowed(greys, bounds))).clip(*bounds).tolist()
     if max_step is None:
         return inner, None
     if (count := math.floor(max_step / step + 1e-9)) < 1:

@@ -48,7 +48,7 @@ def assemble(
         time_unit, step = pace.unit, f"{pace.step:g} {pace.unit}".strip()
         line.notes.append(f"Took the step, {step}, from {quoted(pace.origin)}; --dt overrides it.")
     elif clock is None:
-        line = Timeline(table, rows * float(dt or 1), values, rows, float(dt or 1))
+        line = Timeline(table, rows.astype(float) * (dt or 1), values, rows, float(dt or 1))
     else:
         line, time_unit = _timeline(table, clock, values, dt, is_path)
     if clock is None:
