@@ -81,8 +81,6 @@ class Demo:
             "Now torchlocal learns a protocol. It knows the stage only from its recordings.",
         )
         run = self._run("apparatus", "apparatus.csv", _recording, bounds=(-5, 5))
-        words = "learn", "apparatus", self.out / "apparatus.csv", "--bounds", -5, 5
-        say(f"$ {command_line(*words, '--out', run.path)}")
         say(f"$ {command_line('refine', run.path)} RECORDING, after each trial:")
         remark = " (the control at rest)"
         for number in range(1, TRIALS + 1):
@@ -108,8 +106,6 @@ class Demo:
     def _sheet(self) -> None:
         target, name = self._write("field.tif", _stack(examples.letter())), "sheet-{:02}.tif".format
         run = self._run("field", target.name, name, controls=examples.LAMPS, bounds=(0, 1))
-        words = "learn", "field", target, "--controls", *examples.LAMPS, "--bounds", 0, 1
-        say(f"$ {command_line(*words, '--out', run.path)}")
         for number in range(run.summary["refinements"] + 1, SHEET_TRIALS + 1):
             movie = _stack(examples.filmed(run.protocol, seed=number))
             file = self._write(f"recordings/{name(number)}", movie)
@@ -122,6 +118,8 @@ class Demo:
     def _run(self, system: str, file: str, name: Callable[[int], str], **flags: Any) -> lab.Run:
         """The run that an earlier demo began, or else a new one. `name` is that of a recording."""
         folder, target = self.out / system, self.out / file
+        words = [word for flag, values in flags.items() for word in (f"--{flag}", *values)]
+        say(f"$ {command_line('learn', system, target, *words, '--out', folder)}")
         if (folder / CHECKPOINT).exists() and not self.overwrite:
             summary = (run := lab.open(folder)).summary
             files = [Path(trial["files"][0]).name for trial in summary["apparatus"][:TRIALS]]

@@ -7,17 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from torchlocal.lab.options import (
-    CALIBRATING,
-    COLUMNS,
-    LEARNING,
-    READING,
-    REFINING,
-    SETTINGS,
-    STARTS,
-    Kind,
-    described,
-)
+from torchlocal.lab import options
 
 ABOUT = """Learn the protocol that makes a physical system follow a target.
 
@@ -33,9 +23,9 @@ EXAMPLE = """example:
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        options |= {"allow_abbrev": False, "formatter_class": argparse.RawDescriptionHelpFormatter}
-        super().__init__(**options)
+    def __init__(self, **settings: Any) -> None:
+        settings |= {"allow_abbrev": False, "formatter_class": argparse.RawDescriptionHelpFormatter}
+        super().__init__(**settings)
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")  # -1e-7 is not a flag
 
     def error(self, message: str) -> NoReturn:
@@ -52,15 +42,12 @@ PURPOSES = {
     "membrane": ("the curvature that shapes a membrane", "the wanted heights, a row for each time"),
     "markov": ("the matrices of a Markov chain", "the wanted probabilities, a row for each time"),
 }
+TARGETS = {"field": ("MOVIE", "a TIFF stack or an array")}
 
 
 def parse(argv: Sequence[str] | None) -> dict[str, Any]:
     """The `command` of a command line, and its keywords. A bad one is a `ValueError`."""
-    parser = _Parser(
-        prog="torchlocal",
-        description=ABOUT,
-        epilog=EXAMPLE,
-    )
+    parser = _Parser(prog="torchlocal", description=ABOUT, epilog=EXAMPLE)
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
     _demo(_command(commands, "demo", "see it work on simulated systems; needs no data"))
     _learn(_command(commands, "learn", "start a run, with a first protocol for a target"))
@@ -72,11 +59,11 @@ def parse(argv: Sequence[str] | None) -> dict[str, Any]:
         command = _command(commands, name, purpose)
         command.add_argument("folder", metavar="DIR", type=Path, help="the folder of a run")
     _calibrate(_command(commands, "calibrate", "find a trapped bead's relaxation time, for --tau"))
-    options, unknown = parser.parse_known_args(argv)
+    given, unknown = parser.parse_known_args(argv)
     if unknown:
-        options.parser.error(f"unrecognized arguments: {' '.join(unknown)}")
-    del options.parser
-    return vars(options)
+        given.parser.error(f"unrecognized arguments: {' '.join(unknown)}")
+    del given.parser
+    return vars(given)
 
 
 def _command(commands: Any, name: str, purpose: str) -> _Parser:
@@ -99,24 +86,19 @@ def _learn(learn: _Parser) -> None:
     systems = learn.add_subparsers(dest="system", required=True, title="systems")
     for system, (purpose, content) in PURPOSES.items():
         parser = _command(systems, system, f"learn {purpose}")
-        name, form = (
-            ("MOVIE", "a TIFF stack or an array") if system == "field" else ("FILE", "a table")
-        )
+        name, form = TARGETS.get(system, ("FILE", "a table"))
         parser.add_argument("target", metavar=name, help=f"the target, {form} with {content}")
-        own = SETTINGS[system] | dict.fromkeys(STARTS.get(system, ()))
-        _add(
-            parser.add_argument_group("the chain" if system == "markov" else f"the {system}"),
-            system,
-            **own,
-        )
-        _add(parser.add_argument_group("reading the file"), **dict.fromkeys(COLUMNS[system]))
+        own = options.SETTINGS[system] | dict.fromkeys(options.STARTS.get(system, ()))
+        title = "the chain" if system == "markov" else f"the {system}"
+        _add(parser.add_argument_group(title), system, **own)
+        _add_columns(parser, system)
         run = parser.add_argument_group("the run")
         run.add_argument("--out", metavar="DIR", type=Path, required=True, help="the run's folder")
         again = run.add_mutually_exclusive_group()
         again.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
         again.add_argument("--resume", action="store_true", help="go on with the run in DIR")
         if system not in ("apparatus", "field"):  # which have no model to run trials on
-            _add(run, **LEARNING)
+            _add(run, **options.LEARNING)
 
 
 def _refine(parser: _Parser) -> None:
@@ -124,26 +106,31 @@ def _refine(parser: _Parser) -> None:
     repeats = "a recording of the run's current protocol; several are averaged"
     parser.add_argument("files", metavar="MEASURED", nargs="+", help=repeats)
     parser.add_argument("--force", action="store_true", help="accept a recording that looks wrong")
-    _add(parser, **REFINING)
-    _add(parser.add_argument_group("reading the files"), **READING)
+    _add(parser, **options.REFINING)
+    _add(parser.add_argument_group("reading the files"), **options.READING)
 
 
 def _calibrate(parser: _Parser) -> None:
     parser.add_argument("trace", metavar="FILE", help="the position of a bead in a still trap")
     where = "where to draw the fit (default: FILE's name with -calibration.png, in this folder)"
     parser.add_argument("--out", metavar="PNG", type=Path, help=where)
-    _add(parser, **CALIBRATING)
-    _add(parser.add_argument_group("reading the file"), **dict.fromkeys(COLUMNS["bead"]))
+    _add(parser, **options.CALIBRATING)
+    _add_columns(parser, "bead")
+
+
+def _add_columns(parser: _Parser, system: str) -> None:
+    _add(parser.add_argument_group("reading the file"), **dict.fromkeys(options.COLUMNS[system]))
 
 
 def _add(group: Any, system: str = "", /, **defaults: Any) -> None:
     for name, default in defaults.items():
-        (placeholder, kind, purpose), is_required = described(name, system)
+        (placeholder, kind, purpose), is_required = options.described(name, system)
+        flag = options.as_flag(name)
         if not placeholder:
-            group.add_argument(f"--{name}", action="store_true", default=None, help=purpose)
+            group.add_argument(flag, action="store_true", default=None, help=purpose)
             continue
         group.add_argument(
-            f"--{name.replace('_', '-')}",
+            flag,
             metavar=placeholder,
             type=functools.partial(_converted, kind),
             nargs=len(placeholder) if isinstance(placeholder, tuple) else None,
@@ -153,7 +140,7 @@ def _add(group: Any, system: str = "", /, **defaults: Any) -> None:
         )
 
 
-def _converted(kind: Kind, text: str) -> Any:
+def _converted(kind: options.Kind, text: str) -> Any:
     try:
         return kind(text)
     except ValueError as error:

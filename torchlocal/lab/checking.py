@@ -20,8 +20,13 @@ from torchlocal.tables import InputError
 MOST_NOTES = 3  # on the glitches of one file
 ODD = 4.0  # times as far from the other repeats as they are from each other
 # A flag that is given its neutral value says that the recording is meant to be as it is.
-MEANT = {"origin": [("origin", 0)], "scaled": [("factor", 1)], "early": [("start", 0)]}
+NEUTRAL = {"origin": ("origin", 0), "scaled": ("factor", 1), "early": ("start", 0)}
 FORCE = "or --force if it is right"
+REMEDIES = {
+    "scaled": "give --factor to convert it",
+    "exchanged": "name its columns in the target's order with --channels",
+    **dict.fromkeys(["copy", "still"], "give what the sensors measured under this protocol"),
+}
 
 
 def screened_mean(
@@ -73,8 +78,10 @@ def _problem(found: Screened, one: Recording, run: Record, options: dict[str, An
                 f"{_subject(worst, task)} {worst.words(one.place(worst.rows))}, and {share:.0%} "
                 f"of it is lost; record it again, {FORCE}."
             )
-    fault = found.mix_up
-    if fault is None or any(options[flag] == value for flag, value in MEANT.get(fault.kind, ())):
+    if (fault := found.mix_up) is None:
+        return None
+    flag, neutral = NEUTRAL.get(fault.kind, ("", 0))
+    if options.get(flag) == neutral:
         return None
     if fault.kind == "stale":
         if options["played"]:  # which knows better
@@ -103,18 +110,13 @@ def _size_and_remedy(
         return task.labels.amount(abs(fault.size)), remedy
     if fault.kind == "reversed":
         return "", f"give {flag('factor', 1.0, lambda now: -now)} to turn it round, {FORCE}"
-    if fault.kind == "scaled":
-        return "", f"give --factor to convert it, {FORCE}"
-    if fault.kind == "exchanged":
-        return "", f"name its columns in the target's order with --channels, {FORCE}"
-    if fault.kind in ("copy", "still"):
-        return "", f"give what the sensors measured under this protocol, {FORCE}"
+    if fault.kind in REMEDIES:
+        return "", f"{REMEDIES[fault.kind]}, {FORCE}"
     shift, unit = fault.size * one.step, one.series.time_unit
-    start = f"--start {(one.began or 0) + shift:.6g}"
-    delay = ", or --force if that is a true delay" if shift > 0 else f", {FORCE}"
-    return amount(
-        abs(shift), unit
-    ), f"give the time at which the protocol starts, about {start}{delay}"
+    start = (one.began or 0) + shift
+    remedy = f"give the time at which the protocol starts, about --start {start:.6g}"
+    force = "or --force if that is a true delay" if shift > 0 else FORCE
+    return amount(abs(shift), unit), f"{remedy}, {force}"
 
 
 def _gap_notes(found: Screened, one: Recording, task: Task) -> list[str]:
@@ -133,9 +135,8 @@ def _outliers(trials: list[Tensor], task: Task) -> dict[int, str]:
         return {}
     rows = torch.stack([*trials, task.target]).reshape(len(trials) + 1, len(trials[0]), -1)
     if task.is_film:  # as one channel, or a single flickering pixel would count
-        rows = rows.flatten(1)[:, rows[-1].isfinite().flatten(), None][
-            :, :: 1 + rows[0].numel() // 10**6
-        ]
+        stride, is_wanted = 1 + rows[0].numel() // 10**6, rows[-1].isfinite().flatten()
+        rows = rows.flatten(1)[:, is_wanted, None][:, ::stride]
     stack, target = rows[:-1], rows[-1]
     apart = (stack[:, None] - stack).square().nanmean(2).sqrt().nan_to_num()  # by channel
     nearest = (apart + apart.amax() * torch.eye(len(trials))[..., None]).amin(1)

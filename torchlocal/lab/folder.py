@@ -167,6 +167,16 @@ class Folder:
                 checkpoint.write(self.checkpoint, saved | {"extras": run.extras()})
         return pictures
 
+    def republish(
+        self, run: Record, rule: ComposedRule, saved: dict[str, Any] | None = None
+    ) -> Pictures:
+        """`publish` for a `rule` that was restored, and so must be given its last trial again."""
+        if run.measured is not None:
+            run.task.observe(rule, run.measured)
+        elif run.task.has_model:
+            rule.system()
+        return self.publish(run, rule, saved)
+
     def _stage(self, staged: ExitStack, name: str) -> Path:
         check_replaceable(self.path / name)
         return staged.enter_context(atomic(self.path / name))

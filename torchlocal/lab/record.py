@@ -127,10 +127,3 @@ class Record:
         rule.system.trajectory = None
         rule.trusting = True  # each file is screened before the repeats are averaged
         return rule
-
-    def replay(self, rule: ComposedRule) -> None:
-        """Give `rule` the latest trial again: the measured one, or else the model's."""
-        if self.measured is not None:
-            self.task.observe(rule, self.measured)
-        elif self.task.has_model:
-            rule.system()

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchlocal.core import checks
 from torchlocal.lab.fingerprint import Fingerprint
-from torchlocal.lab.options import ALL_COLUMNS, COLUMNS, in_unit
+from torchlocal.lab.options import ALL_COLUMNS, COLUMNS, as_flag, in_unit
 from torchlocal.lab.record import Measurement
 from torchlocal.lab.tasks import Task
 from torchlocal.lab.tasks.traces import Traces
@@ -139,8 +139,10 @@ def series(
 def _columns(task: Task, options: dict[str, Any]) -> dict[str, object]:
     given = {name: value for name in ALL_COLUMNS if (value := options[name]) is not None}
     for name in sorted(given.keys() - COLUMNS[task.name]):
-        flags = ", ".join(f"--{flag}" for flag in COLUMNS[task.name])
-        raise ValueError(f"--{name} does not apply to a {task.name} run; its files take {flags}.")
+        flags = ", ".join(as_flag(other) for other in COLUMNS[task.name] if other in ALL_COLUMNS)
+        raise ValueError(
+            f"{as_flag(name)} does not apply to a {task.name} run; its files take {flags}."
+        )
     return given
 
 
@@ -153,35 +155,29 @@ def _recording(found: Series, task: Task, options: dict[str, Any]) -> tuple[Reco
             raise InputError(found.source, f"{problem}; {remedy}.")
         given = dataclasses.replace(found, unit=labels.unit)
     per_unit = unit_factor(found.time_unit, labels.time_unit) or 1.0
-    start = in_unit("start", options["start"], found.time_unit)
-    if start is not None and task.is_film:
-        raise ValueError("--start does not apply to a movie; cut it to the target's frames.")
-    own_times = (task.times - labels.start) / per_unit if start is not None else np.empty(0)
+    start, step = in_unit("start", options["start"], found.time_unit), labels.dt / per_unit
+    elapsed = step * np.arange(len(task.values))
     if start is not None:
-        given = _started(given, start + own_times[[0, -1]], labels.start / per_unit)
+        if task.is_film:
+            raise ValueError("--start does not apply to a movie; cut it to the target's frames.")
+        given = _shifted(given, start + elapsed[[0, -1]], labels.start / per_unit)
     aligned = task.align(given)
-    values = _as_values(aligned, task, options)
-    if start is not None and found.times is not None:
-        slack = found.dt or labels.dt / per_unit
-        values[abs(start + own_times - (start + own_times).clip(*found.times[[0, -1]])) > slack] = (
-            np.nan
-        )
-    began, step = aligned.began if start is None else start, labels.dt / per_unit
+    values, began = _as_values(aligned, task, options), aligned.began if start is None else start
+    if start is not None and found.times is not None:  # what it does not cover is a gap
+        beyond = abs(start + elapsed - (start + elapsed).clip(*found.times[[0, -1]]))
+        values[beyond > (found.dt or step)] = np.nan
     if (over := found.over_range) is not None:
         if (share := over.mean(0).max()) > MOST_GAPS and not options["force"]:
             problem = f"{share:.0%} of a channel is over range; record it in a wider one."
             raise InputError(found.source, problem)
         if began is not None and found.times is not None:
-            over = (
-                interpolate(began + step * np.arange(len(values)), found.times, over.astype(float))
-                > 0.01
-            )
+            over = interpolate(began + elapsed, found.times, over.astype(float)) > 0.01
         if isinstance(task, Traces):  # the other rules take no gaps, and keep the straight lines
             values[over.reshape(values.shape)] = np.nan
     return Recording(found, torch.from_numpy(values).to(task.values), began, step), aligned
 
 
-def _started(series: Series, span: np.ndarray, start: float) -> Series:
+def _shifted(series: Series, span: np.ndarray, start: float) -> Series:
     """`series` on a clock that shows `start` at the beginning of `span`, which it then covers."""
     times, values = series.times, series.values
     if times is None:

@@ -125,7 +125,8 @@ def _refine(
     try:
         repeats.check_new(run.measurements)
     except ValueError:
-        _restore_missing(folder, run, rule)
+        if not all(path.exists() for path in folder.derived(run)):
+            folder.republish(run, rule)
         raise
     _set_smoothing(rule, run, in_unit("smooth", options["smooth"], run.task.labels.time_unit))
     if repeats.played is not None:
@@ -177,9 +178,8 @@ def _limit_notes(run: Record, limit: Tensor | None) -> list[str]:
 def _set_smoothing(rule: ComposedRule, run: Record, width: float | None) -> None:
     """Smooth the update as the target was smoothed; if it was not, as the noise calls for."""
     if isinstance(rule, AdaptiveRule):
-        rule.settings["smooth"] = (
-            (run.task.settings.get("smooth") or None) if width is None else width
-        )
+        learned = run.task.settings.get("smooth") or None
+        rule.settings["smooth"] = learned if width is None else width
     elif width is not None:
         raise ValueError(f"--smooth does not apply to a {run.task.name} run; leave it out.")
 
@@ -215,20 +215,13 @@ def _number_of(protocol: Tensor, protocols: list[Tensor]) -> int | None:
 
 def _complete(folder: Folder, run: Record, rule: ComposedRule, repeats: Repeats) -> Pictures:
     """Finish a `refine` that was killed between its checkpoint and its other files."""
-    run.replay(rule)
-    pictures = folder.publish(run, rule, None)
+    pictures = folder.republish(run, rule)
     if not (run.measurements and repeats.are(run.measurements[-1])):
         raise ValueError(
             f"{folder.path / run.task.protocol_file} was older than the checkpoint and has been "
             f"written again, so {repeats.paths[0]} may answer another protocol; play the new one."
         )
     return pictures
-
-
-def _restore_missing(folder: Folder, run: Record, rule: ComposedRule) -> None:
-    if not all(path.exists() for path in folder.derived(run)):
-        run.replay(rule)
-        folder.publish(run, rule, None)
 
 
 def _log(folder: Folder, run: Record, pictures: Pictures) -> list[str]:

@@ -15,6 +15,7 @@ from torchlocal.lab.folder import Folder
 from torchlocal.lab.record import Record
 from torchlocal.lab.recordings import Source
 from torchlocal.lab.summary import summarize
+from torchlocal.lab.tasks import TASKS
 
 
 class Run:
@@ -121,14 +122,14 @@ def learn(
     starts = {name: flags.pop(name, None) for name in options.STARTS.get(system, ())}
     run, chosen = Run(out), options.checked(flags, known, system) | starts
 
-    def tell(note: str) -> None:
+    def add_note(note: str) -> None:
         run.notes.append(note)
         if on_note:
             on_note(note)
 
-    request = learning.Request(system, target, chosen, overwrite, resume, progress, tell)
+    chosen |= {"overwrite": overwrite, "resume": resume, "progress": progress}
     with bars.shown(progress):
-        run.warnings = learning.learn(run._folder, request)
+        run.warnings = learning.learn(run._folder, TASKS[system], target, chosen, add_note)
     return run
 
 

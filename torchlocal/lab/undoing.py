@@ -7,6 +7,8 @@ from torchlocal.lab.record import Record
 from torchlocal.lab.summary import archived
 from torchlocal.training import checkpoint
 
+CPU = torch.device("cpu")
+
 
 def undo(folder: Folder) -> list[str]:
     """Make the folder what it was before its last measurement. Returns what was done."""
@@ -14,7 +16,7 @@ def undo(folder: Folder) -> list[str]:
     with folder.locked():
         run, saved = folder.finished()
         if (folder.published() or 0) > (number := len(run.measurements)):
-            _publish(folder, run, saved)
+            folder.republish(run, run.restore(saved, CPU), saved)
             return [f"Finished taking back measurement {number + 1}, which was interrupted."]
         if not number:
             raise ValueError(f"{folder.path} has no measurement to take back; 'refine' adds one.")
@@ -31,12 +33,6 @@ def undo(folder: Folder) -> list[str]:
         for file in run.task.played_files:
             if (followed := folder.path / archived(run, number, file)).exists():
                 notes.append(f"The protocol that followed it is kept as {set_aside(followed)}.")
-        _publish(folder, earlier, saved)
+        folder.republish(earlier, earlier.restore(saved, CPU), saved)
         kept.unlink()
     return notes
-
-
-def _publish(folder: Folder, run: Record, saved: dict[str, object]) -> None:
-    rule = run.restore(saved, torch.device("cpu"))
-    run.replay(rule)
-    folder.publish(run, rule, saved)

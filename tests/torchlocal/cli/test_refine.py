@@ -151,3 +151,7 @@ def test_the_targets_own_file_sets_no_standard_for_true_measurements(run, cli):
     cli("refine run wanted.csv")
     assert "equals the target" in cli.err
     assert "backs off" not in cli(f"refine run {lab.measure('seen.csv')}")
+
+
+def test_a_flag_of_another_system_is_named_as_it_is_typed(run, cli):
+    cli.refuses("refine run wanted.csv --pixel-size 2", "--pixel-size does not apply to a bead")
