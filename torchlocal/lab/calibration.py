@@ -17,8 +17,8 @@ from torchlocal.rules.screening import glitches
 from torchlocal.rules.signals import Array, interpolated
 from torchlocal.tables import InputError, Series, unit_factor
 
-FEWEST_ROWS = 100
-SHORT = 300  # relaxation times; a shorter trace gives τ to worse than about 10%
+FEWEST_ROWS = 100  # a rule of thumb, as are the limits in `_doubts`
+FEWEST_TAUS = 300  # relaxation times; a shorter trace gives τ to worse than about 10%
 LARGEST_ERROR = 0.5  # of τ; beyond, it is not two standard errors from zero
 
 
@@ -135,7 +135,10 @@ def _doubts(fit: Relaxation, series: Series) -> list[str]:
         )
     doubts = [
         (fit.tau < 0.9, f"τ is less than a frame, so {slow} to be sure of it; record faster."),
-        (rows < SHORT * fit.tau, f"The trace lasts only {rows / fit.tau:.0f} τ; record 1,000 τ."),
+        (
+            rows < FEWEST_TAUS * fit.tau,
+            f"The trace lasts only {rows / fit.tau:.0f} τ; record 1,000 τ.",
+        ),
         (fit.misfit > 2, "The spectrum is not that of a bead in a still trap; look at the fit."),
     ]
     return [doubt for holds, doubt in doubts if holds]

@@ -1,4 +1,4 @@
-"""What `refine` does about the faults in its recordings: mend, leave out, or refuse."""
+"""What `refine` does about the faults in its recordings: interpolate, leave out, or refuse."""
 
 from typing import Any
 
@@ -18,7 +18,9 @@ from torchlocal.rules.screening.screen import LOST
 from torchlocal.tables import InputError
 
 MOST_NOTES = 3  # on the glitches of one file
-ODD = 4.0  # times as far from the other repeats as they are from each other
+# Rules of thumb, not derived.
+OUTLIER_RATIO = 4.0  # times as far from the other repeats as they are from each other
+OUTLIER_FLOOR = 0.05  # of the target's standard deviation; a nearer repeat is never an outlier
 # A flag that is given its neutral value says that the recording is meant to be as it is.
 NEUTRAL = {"origin": ("origin", 0), "scaled": ("factor", 1), "early": ("start", 0)}
 FORCE = "or --force if it is right"
@@ -144,10 +146,9 @@ def _outliers(trials: list[Tensor], task: Task) -> dict[int, str]:
     far, usual = (
         (errors, errors.amin(0)) if len(trials) == 2 else (nearest, nearest.median(0).values)
     )
-    spread = target.std(0)
-    odd = ((far > ODD * usual) & (nearest > 0.05 * spread)).any(1)
+    is_outlier = ((far > OUTLIER_RATIO * usual) & (nearest > OUTLIER_FLOOR * target.std(0))).any(1)
     problem = f"it disagrees with the other repeats; leave it out, {FORCE}."
-    return dict.fromkeys(odd.nonzero()[:, 0].tolist(), problem)
+    return dict.fromkeys(is_outlier.nonzero()[:, 0].tolist(), problem)
 
 
 def _subject(fault: Fault, task: Task) -> str:

@@ -11,8 +11,8 @@ from systems.nematic import gpu
 from torchlocal.lab.tasks import Task
 
 # Estimates, from the cost of a launch and of starting CUDA; neither has been measured on a GPU.
-BROAD = 2**16  # values in one launch, below which a CPU is done before the next one has begun
-LONG = 2**24  # values updated in a trial, below which a CPU is done before the GPU has started
+FEWEST_PER_LAUNCH = 2**16  # values; with fewer, a CPU is done before the next launch begins
+FEWEST_PER_TRIAL = 2**24  # values updated; with fewer, a CPU is done before the GPU has started
 
 
 class Choice(NamedTuple):
@@ -32,7 +32,7 @@ def choose(name: str | None, task: Task) -> Choice:
     cpu, cuda, work = torch.device("cpu"), torch.device("cuda"), task.work()
     if not torch.cuda.is_available():
         return Choice(cpu, "Computing on the CPU.")
-    if work.breadth < BROAD or work.breadth * work.steps < LONG:
+    if work.breadth < FEWEST_PER_LAUNCH or work.breadth * work.steps < FEWEST_PER_TRIAL:
         return Choice(cpu, "Computing on the CPU: the run is too small to gain from --device cuda.")
     if fault := _fault("cuda", task.dtype) or _unfit(cuda, task):
         return Choice(cpu, f"Computing on the CPU: cuda {fault}.")

@@ -12,9 +12,9 @@ from torch import Tensor
 from torchlocal.core.text import one_line
 from torchlocal.tables import Series, unit_factor
 
-SAMPLE = 2048
+SAMPLE = 2048  # values that are kept; a rule of thumb, as is COARSEST_COPY
 GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall in step with no row length
-FLOAT32_ROUNDING = 1e-7
+FLOAT32_ROUNDING = 1e-7  # just over 2⁻²⁴
 COARSEST_COPY = 0.01  # of the range; values that differ by more are different, however rounded
 
 

@@ -126,7 +126,7 @@ class Folder:
             if total > UNDO_BYTES and number < measurement:
                 kept.unlink(missing_ok=True)
 
-    def traces(self) -> list[Path]:
+    def history_files(self) -> list[Path]:
         """The files that only the run's past has made: TensorBoard's, and those for `undo`."""
         patterns = f"events.out.tfevents.*{OUR_EVENTS}", f"{UNDO}/before-*.pt"
         return [path for pattern in patterns for path in self.path.glob(pattern)]

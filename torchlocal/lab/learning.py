@@ -105,13 +105,13 @@ def _start(
             f"{foreign[0]} exists, and is not part of a run; give another --out, or --overwrite to "
             "set it aside."
         )
-    for path in [*ours, *foreign, *folder.traces()]:
+    for path in [*ours, *foreign, *folder.history_files()]:
         check_replaceable(path)
     with signals.postponed():
         for path in foreign:
             note(f"Set {path} aside as {set_aside(path).name}.")
         checkpoint.save(folder.checkpoint, rule.system, rule, **run.extras())
-        for path in ours[1:] + folder.traces():
+        for path in ours[1:] + folder.history_files():
             path.unlink(missing_ok=True)
 
 

@@ -14,7 +14,7 @@ from torchlocal.lab.tasks.base import Shown
 from torchlocal.plots import panels, response, style
 from torchlocal.rules.composed import ComposedRule
 
-EXACT = 1e-6  # of the error before learning; what is left below this is rounding
+EXACT = 1e-6  # of the error before learning; by rule of thumb, less is rounding
 NOISE: dict[str, Any] = {"color": style.PROTOCOL, "linestyle": ":", "label": "noise floor"}
 
 
@@ -79,9 +79,9 @@ def _error_panels(
         return []
     chosen: list[Callable[..., None]] = [functools.partial(_over_time, run, trials)]
     if len(run.measurements) > 1:
-        chosen.append(functools.partial(_apparatus, run))
+        chosen.append(functools.partial(_measured_errors, run))
     elif not run.measurements and run.model_trials:
-        chosen.append(functools.partial(_model, run))
+        chosen.append(functools.partial(_model_errors, run))
     if not run.task.has_model and (fitted := rule.response):
         labels = run.task.labels
         chosen.append(lambda axes: response.step(axes, fitted, labels.dt, labels.time))
@@ -92,9 +92,9 @@ def _over_time(run: Record, trials: list[Shown], axes: Axes) -> None:
     task = run.task
     sizes = []
     for trial in trials:
-        misses = task.misses(trial.rows, trial.stride)
-        task.over_time(axes, misses, trial.stride, **trial.style | {"linewidth": 1})
-        sizes.append(float(misses.nanmean()))
+        errors = task.row_errors(trial.rows, trial.stride)
+        task.over_time(axes, errors, trial.stride, **trial.style | {"linewidth": 1})
+        sizes.append(float(errors.nanmean()))
     _noise_floor(run, axes)
     if sizes[0] > 20 * sizes[-1] > 0:  # or the best trial would vanish in the axis
         linear = 10 ** math.ceil(math.log10(max(sizes[-1], 1e-4 * sizes[0])))
@@ -104,15 +104,15 @@ def _over_time(run: Record, trials: list[Shown], axes: Axes) -> None:
     panels.label(axes, task.labels.time, task.labels.axis("error"), "Distance from the target")
 
 
-def _model(run: Record, axes: Axes) -> None:
-    _course(axes, run.history.convergence[: run.model_trials + 1], 0, "0.4")
+def _model_errors(run: Record, axes: Axes) -> None:
+    _learning_curve(axes, run.history.convergence[: run.model_trials + 1], 0, "0.4")
     panels.label(axes, "trial", "loss / loss of trial 0", "Learning on the model")
 
 
-def _apparatus(run: Record, axes: Axes) -> None:
+def _measured_errors(run: Record, axes: Axes) -> None:
     errors = [measurement.error for measurement in run.measurements]
     _noise_floor(run, axes)
-    _course(axes, errors, 1, style.TRIAL, run.measurements[-1].noise)
+    _learning_curve(axes, errors, 1, style.TRIAL, run.measurements[-1].noise)
     if probes := [n + 1 for n, before in enumerate(run.measurements[:-1]) if before.probe]:
         hollow: dict[str, Any] = {"color": style.TRIAL, "markerfacecolor": "white"}
         axes.plot(
@@ -130,7 +130,7 @@ def _noise_floor(run: Record, axes: Axes) -> None:
         axes.axhline(noise, zorder=3, **NOISE)
 
 
-def _course(
+def _learning_curve(
     axes: Axes, values: list[float], first: int, colour: str, floor: float | None = None
 ) -> None:
     """Errors over trials, on a log scale where they and their `floor` span more than a decade."""

@@ -18,14 +18,15 @@ from torchlocal.rules.response.state import NOISE_MARGIN
 from torchlocal.rules.signals import TINY, Array, noise_level, rms
 from torchlocal.tables import InputError, Series, unit_factor
 
-SAME = 0.02  # of the protocol's spread, beyond the noise: what sampling between two rows leaves
-UNLIKE = 0.7  # likewise; this much is left of a column that holds something else
+# Rules of thumb, not derived.
+MATCH = 0.02  # of the protocol's spread, beyond the noise: what sampling between two rows leaves
+MISMATCH = 0.7  # likewise; this much is left of a column that holds something else
 
 
 class Match(NamedTuple):
-    """The `sample` at which a protocol starts, and the rms that is `left` beyond the noise."""
+    """The `sample` at which a protocol starts, and the rms `residual` beyond the noise."""
 
-    left: float
+    residual: float
     sample: int
 
 
@@ -35,7 +36,7 @@ def read(run: Record, sources: Sequence[Source], options: dict[str, Any]) -> Rep
         return recordings.read(run.task, sources, [options] * len(sources))
     if not isinstance(run.task, Traces):
         raise ValueError(f"--played does not apply to a {run.task.name} run; leave it out.")
-    found = [_examined(run, source, options) for source in sources]
+    found = [_identified(run, source, options) for source in sources]
     repeats = recordings.read(run.task, sources, [flags for flags, _, _ in found])
     for path, (flags, number, _) in zip(repeats.paths, found, strict=True):
         if number != found[0][1]:
@@ -56,7 +57,7 @@ def read(run: Record, sources: Sequence[Source], options: dict[str, Any]) -> Rep
     return repeats
 
 
-def _examined(
+def _identified(
     run: Record, source: Source, options: dict[str, Any]
 ) -> tuple[dict[str, Any], int | None, Array]:
     """The flags to read `source` with; the number of the protocol in it, if any; and its rows."""
@@ -68,37 +69,32 @@ def _examined(
     if len(copy.names) != len(protocols[-1]):
         problem = f"--played names {len(copy.names)} columns; give one for each of the controls."
         raise InputError(copy.source, problem)
-    others = [
-        n for n in recordings.series(ApparatusTask, source, flags).names if n not in copy.names
-    ]
+    everything = recordings.series(ApparatusTask, source, flags).names
+    others = [name for name in everything if name not in copy.names]
     flag, options = "channels" if task.name == "apparatus" else "position", dict(options)
-    if (
-        options[flag] is None
-        and len(others) == task.values[0].numel()
-        and {*others} != {*task.labels.names}
-    ):
+    are_renamed = len(others) == task.values[0].numel() and {*others} != {*task.labels.names}
+    if options[flag] is None and are_renamed:
         options[flag] = ",".join(name.removeprefix("column ") for name in others)
     row = task.labels.dt / (unit_factor(copy.time_unit, task.labels.time_unit) or 1.0)
     each = 1.0 if copy.times is None else row / copy.step()  # samples in a row
     matches = [_match(copy, protocol, each, options["start"]) for protocol in protocols]
     spread = max(float(rms(x.std(-1))) for x in (copy.values.T, protocols[-1]))
     # Late protocols are nearly alike, so an earlier one must fit clearly better.
-    number = int(np.argmin([one.left for one in matches]))
-    if matches[number].left > 0.5 * matches[-1].left or matches[-1].left < SAME * spread / 2:
+    residuals = [one.residual for one in matches]
+    number = int(np.argmin(residuals))
+    if residuals[number] > 0.5 * residuals[-1] or residuals[-1] < MATCH * spread / 2:
         number = len(matches) - 1
-    known = matches[number].left <= SAME * spread
+    known = residuals[number] <= MATCH * spread
     match = matches[number if known else -1]
-    if match.left > UNLIKE * spread and np.ptp(protocols[-1]) and not options["force"]:
+    if match.residual > MISMATCH * spread and np.ptp(protocols[-1]) and not options["force"]:
         problem = f"{', '.join(copy.names)} is unlike every protocol of this run"
         raise InputError(
             copy.source, f"{problem}; give --played the controls' columns, or --force."
         )
     if copy.times is not None and np.ptp(protocols[number], axis=1).any():
         options["start"] = float(copy.times[match.sample])
-    middles = np.minimum(
-        match.sample + each * (np.arange(task.steps) + 0.5) // 1, len(copy.values) - 1
-    )
-    return options, number if known else None, copy.values[middles.astype(int)]
+    middles = (match.sample + each * (np.arange(task.steps) + 0.5) // 1).astype(int)
+    return options, number if known else None, copy.values.take(middles, 0, mode="clip")
 
 
 def _match(copy: Series, protocol: Array, each: float, start: Any) -> Match:
@@ -108,13 +104,14 @@ def _match(copy: Series, protocol: Array, each: float, start: Any) -> Match:
     held = protocol[:, ((np.arange(count) + 1e-6) / each).astype(int).clip(max=len(protocol.T) - 1)]
     held = held - held.mean(-1, keepdims=True)
 
-    def slid(values: Array, window: Array) -> Array:
+    def correlated(values: Array, window: Array) -> Array:
         return np.asarray(scipy.signal.fftconvolve(values, window[:, ::-1], "valid", axes=1))
 
     ones = np.ones_like(held)
     power = np.sum(held**2, -1, keepdims=True) + TINY
-    explained = slid(seen, held).clip(0) ** 2 / power
-    left = (slid(seen**2, ones) - slid(seen, ones) ** 2 / count - explained).mean(0) / count
+    explained = correlated(seen, held).clip(0) ** 2 / power
+    total = correlated(seen**2, ones) - correlated(seen, ones) ** 2 / count
+    left = (total - explained).mean(0) / count
     if copy.times is not None and (start := in_unit("start", start, copy.time_unit)) is not None:
         sample = int(abs(copy.times - start).argmin())
     else:  # of equally good starts, as in a waveform that repeats, the last has settled most

@@ -25,6 +25,7 @@ from torchlocal.tables.units import split_unit, symbol
 
 Source = str | os.PathLike[str] | ArrayLike
 ARRAY = "the array"  # its name in messages
+# Rules of thumb, not derived.
 MOST_GAPS = 0.3  # of a channel; beyond, too much of the next protocol would be a guess
 LEAST_COVERED = 0.75  # of the protocol, by a recording that starts late
 PLAUSIBLE_RATIO = 100.0  # of measured to wanted motion; the next SI prefix is 1000 away

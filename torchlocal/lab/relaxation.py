@@ -15,8 +15,8 @@ import scipy
 
 from torchlocal.rules.signals import Array
 
-BANDS = 300
-LINE = 25.0  # times the spectrum, a vibration or the mains; χ² of one degree gives p = 6e-7
+BANDS = 300  # of frequencies, evenly spaced in their logarithm; a rule of thumb
+LINE_RATIO = 25.0  # times the spectrum: a vibration or the mains; χ² of one degree gives p = 6e-7
 DRIFT_GAIN = 4.0  # in log-likelihood, to accept a random drift; a ratio test gives p = 0.005
 
 
@@ -53,14 +53,13 @@ def relaxation(trace: Array) -> Relaxation:
     while True:
         fit, shape = _fit(power, angles, lowest)
         ratio = power / _spectrum(shape, angles.clip(1e-9))
-        if (lines := ratio[lowest:] > LINE).any():
+        if (lines := ratio[lowest:] > LINE_RATIO).any():
             power[lowest:][lines] /= ratio[lowest:][lines]
             fit, shape = _fit(power, angles, lowest)
         slow = ratio[lowest : 3 * lowest]
         corner = len(power) / (np.pi * fit.tau)
-        if slow.mean() < 1 + 2.5 * np.sqrt(2 / len(slow)) or 8 * lowest > min(
-            4 * corner, len(power)
-        ):
+        is_thermal = slow.mean() < 1 + 2.5 * np.sqrt(2 / len(slow))  # standard errors of χ²
+        if is_thermal or 8 * lowest > min(4 * corner, len(power)):
             return fit
         lowest *= 2
 

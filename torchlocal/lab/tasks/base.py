@@ -222,13 +222,13 @@ class Task:
         """What the model does without learning, given a `rule` that holds its first trial."""
         return self.achieved(rule)
 
-    def misses(self, rows: Tensor, stride: int = 1) -> Tensor:
+    def row_errors(self, rows: Tensor, stride: int = 1) -> Tensor:
         """The rms error of each of `rows`, which are every `stride`-th row of a trial."""
         return (rows - self.wanted[::stride]).reshape(len(rows), -1).square().mean(1).sqrt()
 
     def error(self, rule: ComposedRule) -> float:
         """The rms error of the trial that `rule` holds, in the file's unit."""
-        return math.sqrt(self.misses(self.achieved(rule)).square().nanmean())
+        return math.sqrt(self.row_errors(self.achieved(rule)).square().nanmean())
 
     def notes(self) -> list[str]:
         """Sentences on what was chosen for the user."""

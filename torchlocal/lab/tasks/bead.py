@@ -13,7 +13,7 @@ from torchlocal.rules.composed import ComposedRule
 from torchlocal.rules.smoothing import white_noise
 from torchlocal.tables import Series
 
-NOTABLE_JITTER = 0.01  # of the target's range
+NOTABLE_JITTER = 0.01  # of the target's range; a rule of thumb
 
 
 class BeadTask(Traces):

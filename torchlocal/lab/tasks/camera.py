@@ -14,10 +14,11 @@ from torchlocal.tables.units import FRAME
 
 # The brightest level of a camera with these bits, stored as it is or shifted to fill 16.
 CEILINGS = {(2**bits - 1) << up for bits in (8, 10, 12, 14, 16) for up in (0, 16 - bits)}
+# Rules of thumb, not derived.
 MOST_SATURATED = 0.02  # of a movie; hot pixels are far fewer
 # The first frame precedes all light, so it must repeat, to this share of the target's range.
 MOST_OFFSET = 0.25
-FAINT, STRONG = 0.2, 4.0  # times the expected change; two bits of depth are a factor of 4
+LEAST_CHANGE, MOST_CHANGE = 0.2, 4.0  # times the expected; two bits of depth are a factor of 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +60,13 @@ def fault(movie: Tensor, target: Tensor, last: Tensor | None, is_probe: bool) ->
             "material come to rest. Convert it with --factor or --origin"
         )
     moves, wanted = _change(movie), _change(target)
-    if moves > max(STRONG * wanted, span) and wanted:
+    if moves > max(MOST_CHANGE * wanted, span) and wanted:
         return (
             f"it changes {moves / wanted:.2g} times as much as the target, as if it had another "
             "bit depth or gain; give --factor to convert it"
         )
     before = 0.0 if last is None or is_probe else _change(last + 0 * target)
-    if moves < FAINT * min(wanted, before):
+    if moves < LEAST_CHANGE * min(wanted, before):
         return (
             "it is dark, or hardly changes, unlike the last measurement; check the projector, the "
             "shutter and the bit depth, and record it again"

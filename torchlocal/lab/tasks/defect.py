@@ -26,7 +26,7 @@ from torchlocal.tables.formats import tiff
 
 SUBSTEPS = 25
 IN_MODEL_UNITS = "(Places are in cells, and times in the model's units: --steps gives more time.)"
-LONGEST_BRIDGE = 2.5  # samples or rows; a longer gap in a measured track stays a gap
+LONGEST_BRIDGE = 2.5  # samples or rows: one lost sample is interpolated, and two stay a gap
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +139,7 @@ class DefectTask(Task):
     def achieved(self, rule: Any) -> Tensor:
         return self.from_model(rule.positions[:, 0])
 
-    def misses(self, rows: Tensor, stride: int = 1) -> Tensor:
+    def row_errors(self, rows: Tensor, stride: int = 1) -> Tensor:
         """The distance from the target in each row; NaN where the defect is gone."""
         distance: Tensor = (rows - self.target[::stride]).norm(dim=1)
         return distance

@@ -23,7 +23,7 @@ from torchlocal.tables.units import FRAME
 
 # The peak of a `refine`, in copies of the movie and of the protocol, as measured at 100 × 256².
 MOVIES, PROTOCOLS = 30, 20
-MOST_MISSING = 0.3  # of a recording
+MOST_MISSING = 0.3  # of a recording; a rule of thumb
 
 
 class FieldTask(Task):
@@ -111,7 +111,7 @@ class FieldTask(Task):
             return f"{share:.0%} of it is saturated; shorten the exposure or lower the --bounds"
         return camera.fault(trial, self.target, last, is_probe)
 
-    def misses(self, rows: Tensor, stride: int = 1) -> Tensor:
+    def row_errors(self, rows: Tensor, stride: int = 1) -> Tensor:
         return (rows - self.target[::stride]).double().square().nanmean((1, 2)).sqrt()
 
     def error(self, rule: Any) -> float:

@@ -14,6 +14,7 @@ from torchlocal import tables
 from torchlocal.lab.tasks.microscope import Director
 from torchlocal.tables import Series
 
+# Rules of thumb for the paper's material, not derived.
 SMALLEST_SPAN = 3.0  # cells; the default scale puts the path between this and ten times this
 CLEARANCE = 20  # cells that the partner is to stay from the path
 APPROACH = 10.0  # a pair's squared distance falls by about this much in each row

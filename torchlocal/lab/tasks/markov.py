@@ -17,8 +17,8 @@ from torchlocal.plots.style import TARGET, row
 from torchlocal.rules.composed import ComposedRule
 from torchlocal.tables import InputError, Series
 
-ROUNDED = 0.025  # how far probabilities with two decimals may miss a sum of 1
-NOTABLE_MISS = 1e-3
+ROUNDED = 0.025  # how far five probabilities with two decimals may miss a sum of 1
+NOTABLE_MISS = 1e-3  # a rule of thumb
 MOST_COLOURS, MOST_TICKS = 10, 24  # states that are named in the key, and beside a matrix
 
 

@@ -17,7 +17,7 @@ from torchlocal.rules.composed import ComposedRule
 from torchlocal.tables import InputError, Series
 
 MATERIAL = ("spacing", "tension", "rigidity", "mobility")
-NOTABLE_DRIFT = 1e-3  # of the range of heights
+NOTABLE_DRIFT = 1e-3  # of the range of heights; a rule of thumb
 
 
 class MembraneTask(Task):
@@ -38,7 +38,7 @@ class MembraneTask(Task):
                 f"a row has shape {tuple(shape)}; give a line or a plane of 2 or more heights."
             )
             raise InputError(series.source, problem)
-        level = _levelled(series, series.values[0].mean())
+        level = _with_mean(series, series.values[0].mean())
         drift = np.abs(series.values - level.values).max()
         if drift > NOTABLE_DRIFT * np.ptp(series.values):
             warnings.warn(
@@ -49,7 +49,7 @@ class MembraneTask(Task):
         return super().plan(replace(level, values=level.values.reshape(rows, *shape)), settings)
 
     def align(self, series: Series) -> Series:
-        return _levelled(super().align(series), float(self.values[0].mean()))
+        return _with_mean(super().align(series), float(self.values[0].mean()))
 
     @property
     def protocol_unit(self) -> str:
@@ -110,7 +110,7 @@ class MembraneTask(Task):
         return -0.5 * spacing, (self.values.shape[axis] - 0.5) * spacing
 
 
-def _levelled(series: Series, mean: float) -> Series:
+def _with_mean(series: Series, mean: float) -> Series:
     """`series` with the same `mean` in every row. No protocol can move that."""
     means = series.values.mean(tuple(range(1, series.values.ndim)), keepdims=True)
     return replace(series, values=series.values - (means - mean))

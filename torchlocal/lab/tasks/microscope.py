@@ -18,8 +18,10 @@ from torchlocal.tables.formats.tiff import Stack
 from torchlocal.tables.readers import read_movie
 from torchlocal.tables.units import FRAME
 
+# Rules of thumb, not derived.
 REACH = 6.0  # cells between a defect and the path's start, or itself a frame later
-DIM = 0.25  # of the usual contrast; a frame with less is blank
+LEAST_CONTRAST = 0.25  # of the usual contrast; a frame with less is blank
+
 DEGREES = {"radians": 180 / math.pi, "degrees": 1.0}  # in one of each
 
 
@@ -159,7 +161,7 @@ def _director(stack: Stack, pixel: float, corner: np.ndarray, angles: str | None
     contrast = np.array([np.ma.masked_invalid(frame).std() or 0.0 for frame in frames])
     if not contrast.any():
         raise InputError(stack.source, "it is blank; give images of the nematic.")
-    blank = contrast < DIM * np.median(contrast[contrast > 0])
+    blank = contrast < LEAST_CONTRAST * np.median(contrast[contrast > 0])
     frames[blank] = np.nan
     degrees = _degrees(stack.source, frames[blank.argmin()], angles)
     if degrees is None:
