@@ -10,7 +10,7 @@ from torchlocal.networks import internals
 from torchlocal.networks.backward import direct
 from torchlocal.networks.backward.feedback import Feedback
 from torchlocal.networks.forward.recorder import refusal
-from torchlocal.networks.graph import replay, weights
+from torchlocal.networks.graph import weights
 from torchlocal.networks.graph.derivatives import Errors
 from torchlocal.networks.graph.record import ACTIVITY, Step, Value, steps_below
 
@@ -50,23 +50,15 @@ class _Sweep:
         self._direct: direct.Direct | None = None
         self._may_warn = feedback.method not in ("exact", "sign")
 
-    def add(self, value: Value, error: Tensor, spare: bool = False) -> None:
-        """Add to the error of `value`. If nothing else holds `error`, it is `spare`."""
+    def add(self, value: Value, error: Tensor) -> None:
+        """Add to the error of `value`."""
         if error.shape != value.shape or error.dtype != value.dtype or error.device != value.device:
             error = _fitted(error, value)
-        step = value.step
-        if step is None:
+        if (step := value.step) is None:
             self.sources[value] = _sum(self.sources.get(value), error)
-            return
-        errors = self._arrived.get(step) or self._arrived.setdefault(
-            step, [None] * len(step.shapes)
-        )
-        old = errors[value.index]
-        if old is not None and step.spare:
-            error, spare = old.add_(error), True
-        elif old is not None:
-            error, spare = error.add_(old) if spare and _is_dense(error) else _sum(old, error), True
-        errors[value.index], step.spare = error, spare and len(errors) == 1 and _is_dense(error)
+        else:
+            errors = self._arrived.setdefault(step, [None] * len(step.shapes))
+            errors[value.index] = _sum(errors[value.index], error)
 
     def descend(self, steps: list[Step]) -> None:
         """Pass the errors of each step on to its inputs, and let go of them."""
@@ -76,12 +68,9 @@ class _Sweep:
                 continue
             if step.hooks:
                 self._call_hooks(step, errors, list(step.hooks))
-            fresh, inputs = step.operation.fresh, step.inputs
-            alone = len(inputs) == 1 and step.operation.rule is not replay.pull_back
-            spare = step.spare and (fresh or alone)
-            for value, error in zip(inputs, self._pass(step, errors), strict=False):
+            for value, error in zip(step.inputs, self._pass(step, errors), strict=False):
                 if error is not None and value.learns:
-                    self.add(value, error, spare or (fresh and error is not errors[0]))
+                    self.add(value, error)
             error = None
             if not self._retain:
                 step.kept = None
@@ -100,7 +89,7 @@ class _Sweep:
             step = value.step
             if step is None or step not in self._arrived or value.role is not ACTIVITY:
                 continue
-            errors, step.spare = self._arrived[step], False
+            errors = self._arrived[step]
             if step.hooks and not any(value in later.inputs for later in steps):
                 self._call_hooks(step, errors, [value.index])  # its error is complete
             if (error := errors[value.index]) is not None:
@@ -115,7 +104,6 @@ class _Sweep:
                 continue
             self._hooked.add((step, index))
             for hook in list(step.hooks_of(index).values()):
-                step.spare = False
                 changed = hook(error)
                 errors[index] = error = error if changed is None else changed
 
@@ -181,11 +169,6 @@ class _Sweep:
                 'method="sign".',
                 stacklevel=1,
             )
-
-
-def _is_dense(error: Tensor) -> bool:
-    """Whether each element has memory of its own, which those of an expanded tensor have not."""
-    return error.layout is torch.strided and all(error.stride())
 
 
 def _sum(old: Tensor | None, new: Tensor) -> Tensor:

@@ -5,9 +5,8 @@ under autograd: that is slower and stores all its inputs, but is just as exact.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,36 +18,29 @@ from torchlocal.networks.graph.record import Step
 
 aten = torch.ops.aten
 Errors = Sequence[Tensor | None]
+Rule = Callable[..., Errors]
 RESULT = -1  # inputs are counted from the start of `kept`, and results from its end
 OTHER = (-99,)  # the error of each of two factors reads only the other
 
+# By torch's name for the operation and its overload: a rule, and the places that it reads.
+DERIVATIVES: dict[str, tuple[Rule, tuple[int, ...]]] = {}
 
-class Derivative(NamedTuple):
-    """`rule(step, kept, wanted, *errors)`, and the places in `kept` that it reads.
 
-    A rule may leave broadcast axes in its errors; the sweep sums over them. It may overwrite the
-    error of a step that is `spare`, which saves a pass through memory.
+def _derivative(*ops: str, reads: tuple[int, ...] = ()) -> Callable[[Rule], Rule]:
+    """Register `rule(step, kept, wanted, *errors)`, which `reads` these places in `kept`.
+
+    A rule must not overwrite an error. It may leave broadcast axes in those that it returns; the
+    sweep sums over them.
     """
 
-    rule: Callable[..., Errors]
-    reads: tuple[int, ...] | None  # None for every input
-    fresh: bool = False  # it returns new tensors, or else the very error that it was given
-
-
-DERIVATIVES: dict[str, Derivative] = {}  # by torch's name for the operation and its overload
-
-
-def _derivative(
-    *ops: str, reads: tuple[int, ...] | None = (), fresh: bool = False
-) -> Callable[[Callable[..., Errors]], Callable[..., Errors]]:
-    def register(rule: Callable[..., Errors]) -> Callable[..., Errors]:
-        DERIVATIVES.update(dict.fromkeys(ops, Derivative(rule, reads, fresh)))
+    def register(rule: Rule) -> Rule:
+        DERIVATIVES.update(dict.fromkeys(ops, (rule, reads)))
         return rule
 
     return register
 
 
-@_derivative("linear", reads=(0, 1), fresh=True)
+@_derivative("linear", reads=(0, 1))
 def _linear(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
     activity, weight, rows = kept[0], kept[1], error
     if error.is_complex():
@@ -63,7 +55,7 @@ def _linear(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -
     )
 
 
-@_derivative("mm", "bmm", reads=(0, 1), fresh=True)
+@_derivative("mm", "bmm", reads=(0, 1))
 def _product(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
     left, right = kept
     times = product if error.ndim == 2 else torch.matmul
@@ -71,20 +63,19 @@ def _product(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) 
     return to_left, times(left.mH, error) if wanted[1] else None
 
 
-@_derivative("addmm", reads=(1, 2), fresh=True)
+@_derivative("addmm", reads=(1, 2))
 def _affine(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
     beta, alpha = step.kwargs.get("beta", 1), step.kwargs.get("alpha", 1)
     return _times(error, beta), *_product(step, kept[1:], wanted[1:], _times(error, alpha))
 
 
-def _times(error: Tensor, factor: Any, spare: bool = False) -> Tensor:
-    if not isinstance(factor, Tensor) and factor == 1:
-        return error
-    factor = factor.conj() if isinstance(factor, Tensor) else factor.conjugate()
-    return error.mul_(factor) if spare else error.mul(factor)
+def _times(error: Tensor, factor: Any) -> Tensor:
+    if isinstance(factor, Tensor):
+        return error * factor.conj()
+    return error if factor == 1 else error.mul(factor.conjugate())
 
 
-@_derivative("convolution", reads=(0, 1), fresh=True)
+@_derivative("convolution", reads=(0, 1))
 def _convolution(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
     geometry = step.args[3:]
     mask = [*wanted, False][:3]  # there may be no bias
@@ -100,21 +91,17 @@ def _embedding(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor
     return [aten.embedding_backward.default(error, kept[1], step.inputs[0].shape[0], *options)]
 
 
-def _activation(kernel: Any, place: int, *constants: float) -> Derivative:
-    """For a function whose derivative is one of torch's kernels, which reads `kept[place]`."""
-
-    def rule(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
-        run = partial(kernel.grad_input, grad_input=error) if step.spare else kernel.default
-        return [run(error, kept[place], *constants, **step.kwargs)]
-
-    return Derivative(rule, (place,), fresh=True)
+@_derivative("relu", "relu_", reads=(RESULT,))
+def _relu(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
+    return [aten.threshold_backward.default(error, kept[RESULT], 0)]
 
 
-DERIVATIVES["relu"] = DERIVATIVES["relu_"] = _activation(aten.threshold_backward, RESULT, 0)
-DERIVATIVES["tanh"] = DERIVATIVES["tanh_"] = _activation(aten.tanh_backward, RESULT)
-DERIVATIVES["sigmoid"] = DERIVATIVES["sigmoid_"] = _activation(aten.sigmoid_backward, RESULT)
-DERIVATIVES["gelu"] = _activation(aten.gelu_backward, 0)
-DERIVATIVES["silu"] = _activation(aten.silu_backward, 0)
+@_derivative("gelu", "silu", reads=(0,))
+@_derivative("tanh", "tanh_", "sigmoid", "sigmoid_", reads=(RESULT,))
+def _activation(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
+    """Torch has a kernel for each of these, which reads the input or else the result."""
+    kernel = getattr(aten, f"{step.name.removesuffix('_')}_backward")
+    return [kernel.default(error, kept[-1], **step.kwargs)]
 
 
 @_derivative("pow.Tensor_Scalar", reads=(0,))
@@ -122,7 +109,7 @@ def _power(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) ->
     power = step.args[1]
     if error.is_complex() or power == 0:
         return replay.pull_back(step, kept, wanted, error)
-    return [_times(_times(error, kept[0].pow(power - 1), step.spare), power, spare=True)]
+    return [_times(error, kept[0].pow(power - 1)).mul_(power)]
 
 
 @_derivative("_softmax", "_safe_softmax", "_log_softmax", reads=(RESULT,))
@@ -162,7 +149,7 @@ def _total(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) ->
 
 @_derivative("exp", reads=(RESULT,))
 def _exp(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
-    return [_times(error, kept[RESULT], step.spare)]
+    return [_times(error, kept[RESULT])]
 
 
 @_derivative("rsqrt", reads=(RESULT,))
@@ -175,14 +162,13 @@ def _negative(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor)
     return [-error]
 
 
-@_derivative("mul.Tensor", "mul_.Tensor", "mul.Scalar", reads=OTHER, fresh=True)
+@_derivative("mul.Tensor", "mul_.Tensor", "mul.Scalar", reads=OTHER)
 def _scaling(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> Errors:
     if len(wanted) == 1:
         first, second = step.args
-        number = first if isinstance(first, int | float | complex) else second
-        return [_times(error, number, step.spare)]
-    to_first = _times(error, kept[1], step.spare and not wanted[1]) if wanted[0] else None
-    return to_first, _times(error, kept[0], step.spare) if wanted[1] else None
+        return [_times(error, first if isinstance(first, int | float | complex) else second)]
+    to_first = _times(error, kept[1]) if wanted[0] else None
+    return to_first, _times(error, kept[0]) if wanted[1] else None
 
 
 @_derivative("clone", "_to_copy", "expand", "alias")
@@ -251,14 +237,14 @@ def _join(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor) -> 
     return [part if size else None for part, size in zip(parts, sizes, strict=True)]
 
 
-@_derivative("max_pool2d_with_indices", reads=(0, RESULT), fresh=True)
+@_derivative("max_pool2d_with_indices", reads=(0, RESULT))
 def _max_pool(step: Step, kept: list[Tensor], wanted: list[bool], error: Tensor, _: None) -> Errors:
     arguments = step.named(kept).values()
     return [aten.max_pool2d_with_indices_backward.default(error, *arguments, kept[RESULT])]
 
 
-@_derivative("native_batch_norm", reads=(0, 1, 2, 3, 4, -2, -1), fresh=True)
-@_derivative("native_layer_norm", reads=(0, 1, 2, -2, -1), fresh=True)
+@_derivative("native_batch_norm", reads=(0, 1, 2, 3, 4, -2, -1))
+@_derivative("native_layer_norm", reads=(0, 1, 2, -2, -1))
 def _norm(step: Step, kept: list[Tensor], wanted: list[bool], *errors: Tensor) -> Errors:
     given, flags = step.arguments(kept)[0], iter(wanted)
     if step.name == "native_layer_norm":

@@ -30,14 +30,13 @@ _UNIT_BY_UNIT = (
 def describe(op: Any) -> Operation:
     schema, key = internals.schema_of(op), str(op).removeprefix("aten.").removesuffix(".default")
     name = op.overloadpacket.__name__
-    rule, reads, fresh = DERIVATIVES.get(key, (replay.pull_back, None, False))
+    rule, reads = DERIVATIVES.get(key, (replay.pull_back, None))
     schema["run"] = FASTER.get(key, schema["run"])
     schema["composite"] &= key not in DERIVATIVES
     return Operation(
         op=op,
         name=name,
         rule=rule,
-        fresh=fresh,
         reads=reads and (reads if reads is OTHER else tuple(i for i in reads if i >= 0)),
         results=() if reads is OTHER else tuple(i for i in reads or () if i < 0),
         native=op.namespace == "aten",

@@ -35,7 +35,6 @@ class Operation:
     rule: Callable[..., Sequence[Tensor | None]]
     reads: tuple[int, ...] | None = None  # the inputs that `rule` needs kept; None for all
     results: tuple[int, ...] = ()  # and the results, counted from the end
-    fresh: bool = False  # `rule` returns new tensors, or else the very error that it was given
     defaults: dict[str, Any] = field(default_factory=dict)
     custom: bool = False  # a user's `autograd.Function`
     native: bool = False  # one of torch's own
@@ -132,13 +131,12 @@ class Step:
         depth: of a fixed step, the steps since a parameter that did more than move or cast it.
         random: the state of the generator before it.
         hooks: what `register_hook` was given, by output.
-        spare: nothing else holds the error that has arrived at it.
         refusal: why no error may pass through it to an activity.
     """
 
     kept: list[Kept | None] | None = None
     synapse: tuple[int, int] | None = None
-    fixed = spare = False
+    fixed = False
     depth = 0
     random: tuple[torch.device, Tensor] | None = None
     hooks: dict[int, Hooks] | None = None
