@@ -184,3 +184,12 @@ def test_a_network_has_the_updates_that_it_has_on_the_cpu(make, moved, method):
     there = copy.deepcopy(model)
     there.get_submodule(moved).to(DEVICE)
     assert_close(updates(there), updates(model), rtol=1e-3, atol=1e-4)
+
+
+def test_a_measurement_there_rewinds_the_cpus_generator_too(monkeypatch):
+    # The pretend device draws from the CPU's generator, which a real one would not restore.
+    monkeypatch.setattr(torch.get_device_module(DEVICE), "set_rng_state", lambda *_: None)
+    model = zoo.mlp().to(DEVICE)
+    optimizer, before = FeedbackAlignment(model, 0.1), torch.get_rng_state()
+    assert optimizer.compare_with_autograd(lambda: model(torch.randn(4, 6).to(DEVICE)).sum()) == {}
+    assert torch.equal(torch.get_rng_state(), before)

@@ -13,6 +13,7 @@ from torchlocal.networks import explicit, parallel
 from torchlocal.networks.attachment import Attachment
 from torchlocal.networks.backward.feedback import METHODS, Feedback
 from torchlocal.networks.checks import angles, selftest, verification
+from torchlocal.networks.temporary import temporarily
 from torchlocal.rules.base import Rule
 from torchlocal.rules.markov import MarkovRule
 
@@ -121,12 +122,8 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
     def recording(self) -> Iterator[None]:
         """Record the model's calls for `feedback`, with no autograd at all."""
         self._check_attached()
-        before, self._attachment.explicit = self._attachment.explicit, True
-        try:
-            with torch.no_grad():
-                yield
-        finally:
-            self._attachment.explicit = before
+        with temporarily(self._attachment, explicit=True), torch.no_grad():
+            yield
 
     def feedback(self, output: Any, error: Any) -> None:
         """Add to `.grad` the update for `error`, the loss's derivative by a recorded `output`.
@@ -192,11 +189,8 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
             tolerance = checks.number("tolerance", tolerance)
         with self._alone():
             updates = self._exact_updates(closure)
-            self._attachment.paused = True
-            try:
+            with temporarily(self._attachment, paused=True):
                 return verification.against_autograd(self._model, closure, updates, tolerance)
-            finally:
-                self._attachment.paused = False
 
     def _alone(self) -> AbstractContextManager[Any]:
         """For a measurement that one rank may make without the others."""
@@ -204,12 +198,9 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
         return self._wrapper.no_sync() if self._wrapper else nullcontext()
 
     def _exact_updates(self, closure: Callable[[], Any]) -> dict[str, Tensor]:
-        method = self.settings["method"]
-        try:
-            self.settings["method"] = "exact"
+        exact = Feedback("exact", None, 0, {}, self._attachment.names)
+        with temporarily(self._attachment, feedback=lambda: exact):
             return verification.updates_from(self._model, closure)
-        finally:
-            self.settings["method"] = method
 
     def _feedback(self) -> Feedback:
         method, scale, seed = (self.settings[name] for name in ("method", "scale", "seed"))
@@ -230,12 +221,8 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
                     groups[-1]["params"].append(matrix)
                     state[matrix] = self.state.get(weight, {}).get("feedback", {})
                     weights[matrix] = weight
-        own = self.param_groups, self.state
-        try:
-            self.param_groups, self.state = groups, state
+        with temporarily(self, param_groups=groups, state=state):
             super().advance()
-        finally:
-            self.param_groups, self.state = own
         for matrix, weight in weights.items():
             if state[matrix]:  # plain SGD keeps nothing, and then a weight has no entry
                 self.state[weight]["feedback"] = state[matrix]

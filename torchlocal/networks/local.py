@@ -15,6 +15,7 @@ from torchlocal.networks import internals, parallel, structures
 from torchlocal.networks.blocks import cuts, layout, scaling
 from torchlocal.networks.blocks.heads import Head, is_cross_entropy, score
 from torchlocal.networks.checks import angles, verification
+from torchlocal.networks.temporary import temporarily
 from torchlocal.rules import saving
 from torchlocal.rules.base import Rule
 from torchlocal.rules.mark import Mark
@@ -63,7 +64,7 @@ class LocalLoss(Rule):
     _labels: Any = None
     _cuts: cuts.Cuts | None = None
     _shown: tuple[tuple[Tensor, Tensor, Mark], ...] = ()
-    _open = _paused = _measuring = False
+    _open = _measuring = False
 
     def __init__(
         self,
@@ -102,19 +103,15 @@ class LocalLoss(Rule):
 
         A factor on that loss, as from accumulation or `GradScaler`, scales the blocks' updates too.
         """
-        outer, self._labels = self._labels, labels
-        if self._open or self._paused:
-            try:
+        if self._open:
+            with temporarily(self, _labels=labels):
                 yield
-            finally:
-                self._labels = outer
             return
+        self._labels = labels  # which stay, for `gradient_alignment`
         self._follow_blocks()
         record = cuts.Cuts(layout.owners(self._blocks, self._model), self._on_backward)
-        with ExitStack() as stack:
+        with ExitStack() as stack, temporarily(self, _open=True):
             stack.callback(setattr, record, "link", None)  # or the graph would hold itself
-            stack.callback(setattr, self, "_open", False)
-            self._open = True
             for (name, block), head in zip(self._blocks.items(), self.heads, strict=True):
                 hook = functools.partial(self._leave, record, name, head)
                 stack.enter_context(block.register_forward_hook(hook))
@@ -260,16 +257,13 @@ class LocalLoss(Rule):
                 return closure()
 
         both = nn.ModuleList([self._model, self.heads])
-        before = {name: getattr(self, name) for name in (*_PASS, "losses")}
-        self._measuring, self.losses = True, {}
-        try:
+        now = {name: getattr(self, name) for name in _PASS}
+        with temporarily(self, **now | {"_measuring": True}, losses={}):
             with self._wrapper.no_sync() if self._wrapper else nullcontext():
                 updates = verification.updates_from(both, local)
-                self._paused = True
+                self._open = True  # so that `targets` sets no hooks, and autograd has the model
                 gradients = verification.updates_from(both, closure)
             owners = self._cuts.owners if self._cuts else {}
-        finally:
-            vars(self).update(before)
         blocks = {
             name: owners[weight] for name, weight in both.named_parameters() if weight in owners
         }
@@ -306,4 +300,4 @@ class LocalLoss(Rule):
         return {name: item for name, item in super().__getstate__().items() if name not in _PASS}
 
 
-_PASS = ("_labels", "_cuts", "_shown", "_open", "_paused", "_measuring")
+_PASS = ("_labels", "_cuts", "_shown", "_open", "_measuring")

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchlocal.core.precision import no_autocast
 from torchlocal.networks import internals
 from torchlocal.networks.forward.recorder import RUNNING
+from torchlocal.networks.temporary import temporarily
 
 Updates = dict[Tensor, Tensor]
 _BLOCK = "torchlocal block"  # in a node's metadata: the block whose loss has used it up
@@ -44,13 +45,9 @@ class Cuts:
         """The gradient of a block's `loss`, which frees the block's activities."""
         if not leaves:
             return {}
-        self.learning = True
-        try:
-            with no_autocast(loss):
-                scaled = loss if scale is None else loss * scale.to(loss.device)
-                found = torch.autograd.grad(scaled, leaves, allow_unused=True)
-        finally:
-            self.learning = False
+        with temporarily(self, learning=True), no_autocast(loss):
+            scaled = loss if scale is None else loss * scale.to(loss.device)
+            found = torch.autograd.grad(scaled, leaves, allow_unused=True)
         torch.clear_autocast_cache()  # a cached cast belongs to the graph that is now used up
         pairs = ((leaf, g) for leaf, g in zip(leaves, found, strict=True) if g is not None)
         return {leaf: g if scale is None else g / scale.to(g.device) for leaf, g in pairs}

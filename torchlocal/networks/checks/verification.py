@@ -66,7 +66,7 @@ def _unchanged(model: nn.Module) -> Iterator[None]:
     containers, tensors = _state_of(model)
     model.zero_grad()
     try:
-        with replay.rewound(replay.random_state(next(iter(grads)).device)):
+        with replay.forked(next(iter(grads)).device):
             yield
     finally:
         for weight, grad in grads.items():

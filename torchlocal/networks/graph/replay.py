@@ -1,7 +1,8 @@
 """Run one recorded step again, on its own and without side effects."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,24 +19,19 @@ def random_state(device: torch.device) -> tuple[torch.device, Tensor] | None:
     return device, torch.get_device_module(device).get_rng_state(device)
 
 
-def _set_random_state(device: torch.device, state: Tensor) -> None:
-    if device.type == "cpu":
-        torch.set_rng_state(state)
-    else:
-        torch.get_device_module(device).set_rng_state(state, device)
+def forked(device: torch.device) -> AbstractContextManager[Any]:
+    """Afterwards, put the generators of `device` and of the CPU back as they are now."""
+    return torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type)
 
 
 @contextmanager
-def rewound(state: tuple[torch.device, Tensor] | None) -> Iterator[None]:
-    """Draw from the generator as it was at `state`, then put it back as it is now."""
-    now = state and random_state(state[0])
-    if state:
-        _set_random_state(*state)
-    try:
+def _rewound(device: torch.device, state: Tensor) -> Iterator[None]:
+    with forked(device):
+        if device.type == "cpu":
+            torch.set_rng_state(state)
+        else:
+            torch.get_device_module(device).set_rng_state(state, device)
         yield
-    finally:
-        if now:
-            _set_random_state(*now)
 
 
 def run(step: Step, tensors: Sequence[Tensor]) -> list[Tensor]:
@@ -44,7 +40,7 @@ def run(step: Step, tensors: Sequence[Tensor]) -> list[Tensor]:
     if step.operation.custom or step.operation.writes or "batch_norm" in step.name:
         tensors = [tensor.clone() for tensor in tensors]
     args, kwargs = step.arguments(tensors)
-    with rewound(step.random) if step.random else nullcontext():
+    with _rewound(*step.random) if step.random else nullcontext():
         result = step.operation.op(*args, **kwargs)
     return results_in(result) or step.operation.written(args, kwargs)
 
