@@ -1,6 +1,7 @@
 """Training block by block, each from a loss of its own."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -65,6 +66,9 @@ class LocalLoss(Rule):
     _cuts: cuts.Cuts | None = None
     _shown: tuple[tuple[Tensor, Tensor, Mark], ...] = ()
     _open = _measuring = False
+    # A loss made inside a block must be refused, so the first pass looks for numbers there too.
+    # Later passes do so only if it found any.
+    _watches_blocks = False
 
     def __init__(
         self,
@@ -110,14 +114,18 @@ class LocalLoss(Rule):
         self._labels = labels  # which stay, for `gradient_alignment`
         self._follow_blocks()
         record = cuts.Cuts(layout.owners(self._blocks, self._model), self._on_backward)
-        with ExitStack() as stack, temporarily(self, _open=True):
+        finder = scaling.Losses(record.meet_loss)
+        with finder, ExitStack() as stack, temporarily(self, _open=True):
             stack.callback(setattr, record, "link", None)  # or the graph would hold itself
+            stack.callback(finder.resume)  # no hook runs after a `KeyboardInterrupt`
             for (name, block), head in zip(self._blocks.items(), self.heads, strict=True):
-                hook = functools.partial(self._leave, record, name, head)
+                if self.losses and not self._watches_blocks:
+                    stack.enter_context(block.register_forward_pre_hook(finder.pause))
+                hook = functools.partial(self._leave, record, finder, name, head)
                 stack.enter_context(block.register_forward_hook(hook))
+                stack.enter_context(block.register_forward_hook(finder.resume, always_call=True))
             stack.enter_context(self._model.register_forward_hook(record.check_call))
-            with scaling.Losses(record.meet_loss):
-                yield
+            yield
         if record.updates:
             self._cuts = record
             self._show(record)
@@ -127,10 +135,13 @@ class LocalLoss(Rule):
             layout.follow(head, block, self._model)
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
-    @scaling.unwatched()
-    def _leave(self, record: cuts.Cuts, name: str, head: nn.Module, *call: Any) -> Any:
+    def _leave(
+        self, record: cuts.Cuts, finder: scaling.Losses, name: str, head: nn.Module, *call: Any
+    ) -> Any:
         """A forward hook: learn from a block's output, and return it cut off from the block."""
         output = call[-1]
+        finder.pause()
+        self._watches_blocks |= finder.found
         cuts.check_context(name)
         if not torch.is_grad_enabled():
             return output
@@ -231,7 +242,7 @@ class LocalLoss(Rule):
                 stacklevel=2,
             )
         for name, loss in self.losses.items():
-            if loss.is_cpu and not loss.isfinite():  # elsewhere, looking would stall the device
+            if loss.is_cpu and not math.isfinite(loss):  # elsewhere, looking stalls the device
                 warnings.warn(f"The loss of block {name!r} is not finite; lower lr.", stacklevel=2)
         waiting = self._cuts.updates[self._cuts.reached :] if self._cuts else ()
         self._cuts, self._shown = None, ()

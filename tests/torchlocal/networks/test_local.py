@@ -8,9 +8,11 @@ import weakref
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.nn import functional as F
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
@@ -185,6 +187,37 @@ def test_outside_targets_and_after_an_exception_the_model_is_ordinary():
     assert_close(grads(model), grads(twin))
 
 
+@pytest.mark.parametrize("error", [MemoryError, KeyboardInterrupt])
+def test_a_later_pass_runs_blocks_under_no_mode_and_survives_their_errors(error):
+    def fail(module, args):
+        assert not torch.overrides.has_torch_function(args)
+        raise error
+
+    model, optimizer = mlp()
+    forward(model, optimizer)
+    optimizer.zero_grad()
+    with model[0][0].register_forward_pre_hook(fail), pytest.raises(error):
+        forward(model, optimizer)
+    assert not torch.overrides.has_torch_function([X])
+    with optimizer.targets(Y):
+        with model[0][0].register_forward_pre_hook(fail), pytest.raises(error):
+            model(X)
+        loss = F.cross_entropy(model(X), Y)
+    (loss / 2).backward()
+    assert_close(grads(model, optimizer.heads), [update / 2 for update in plain_updates()])
+
+
+def test_compiled_blocks_learn_as_plain_ones():
+    torch.manual_seed(0)
+    blocks = [torch.compile(dense(), backend="eager") for _ in range(2)]
+    model = nn.Sequential(*blocks, nn.Linear(6, 3))
+    optimizer = LocalLoss(model, blocks, 3)
+    for _ in range(2):
+        optimizer.zero_grad()
+        forward(model, optimizer).backward()
+    assert_close(grads(model, optimizer.heads), plain_updates())
+
+
 def test_the_users_own_function_mode_still_reaches_the_heads():
     def loss(guess, labels):
         devices.append(torch.empty(0).device.type)
@@ -321,6 +354,28 @@ def test_heads_load_into_a_fresh_optimizer(base, steps, lazy):
     assert_close(train(model, optimizer, 2), expected, rtol=0, atol=0)
     with pytest.raises(ValueError, match="was saved with"):
         mlp(base=base, heads="fixed")[1].load_state_dict(saved[1])
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+def test_a_distributed_checkpoint_resumes_when_it_is_given_the_heads_too(tmp_path):
+    def train(model, optimizer):
+        forward(model, optimizer).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+        both = nn.ModuleList([model, optimizer.heads])
+        return both, dict(zip(("model", "optim"), get_state_dict(both, optimizer), strict=True))
+
+    model, optimizer = mlp(momentum=0.9)
+    train(model, optimizer)
+    dcp.save(train(model, optimizer)[1], checkpoint_id=tmp_path)
+    expected = train(model, optimizer)[1]["model"]
+    model, optimizer = mlp(momentum=0.9)
+    both, saved = train(model, optimizer)  # which gives the heads their width
+    dcp.load(saved, checkpoint_id=tmp_path)
+    set_state_dict(
+        both, optimizer, model_state_dict=saved["model"], optim_state_dict=saved["optim"]
+    )
+    assert_close(train(model, optimizer)[1]["model"], expected, rtol=0, atol=0)
 
 
 def test_the_angle_is_between_the_update_and_the_gradient_and_changes_nothing():

@@ -104,6 +104,19 @@ def test_a_loop_that_would_lose_an_update():
         torch.autograd.grad(forward(model, optimizer), model[0][0].weight, create_graph=True)
 
 
+def test_a_loss_that_a_block_makes_is_refused_in_later_passes_too():
+    def penalised(m, x):
+        m.penalty = (hidden := m.a(x)).square().mean()
+        return m.b(hidden)
+
+    model = nn.Sequential(Wired(penalised), nn.Linear(6, 3))
+    optimizer = LocalLoss(model, model[:1], 3)
+    for _ in range(2):
+        optimizer.zero_grad()
+        with pytest.raises(NotImplementedError, match="skip connection"):
+            (forward(model, optimizer) + model[0].penalty).backward()
+
+
 def test_a_model_under_feedback_alignment():
     model, optimizer = mlp()
     FeedbackAlignment(model, 0.1)

@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -66,7 +66,7 @@ class Cuts:
         if self.learning or node.metadata.get(id(self)) == running:
             return
         claim(node, None)
-        for below in (nodes := list(_down_to_cuts(node))):
+        for below in (nodes := _down_to_cuts(node)):
             below.metadata[id(self)] = running
         if any(getattr(below, "cuts", None) is self for below in nodes):  # so no weight penalty
             if self._found_in == running and self.factor is not None:
@@ -96,9 +96,12 @@ class Cuts:
                 )
             self.on_backward(self)
         updates, self.reached = self.updates[number].values(), max(self.reached, number + 1)
+        factor = self.factor
         if not internals.graph_is_retained():
             self.updates[number] = {}
-        return [u if self.factor is None else u * self.factor.to(u.device) for u in updates]
+            if factor is not None and factor.is_cpu and factor.item() == 1:
+                factor = None  # so that they become `.grad` with no copy
+        return [u if factor is None else u * factor.to(u.device) for u in updates]
 
 
 class _Cut(torch.autograd.Function):
@@ -121,14 +124,15 @@ class _Cut(torch.autograd.Function):
         return *[None] * (len(ctx.needs_input_grad) - len(updates)), *updates
 
 
-def _down_to_cuts(root: Any) -> Iterator[Any]:
+def _down_to_cuts(root: Any) -> list[Any]:
     """The nodes of autograd's graph from `root` down to the leaves and the cuts."""
-    pending, seen = [root], {None}
-    while pending:
-        if (node := pending.pop()) not in seen:
-            seen.add(node)
-            yield node
-            pending += () if hasattr(node, "cuts") else (edge for edge, _ in node.next_functions)
+    nodes, seen = [root] if root else [], {root, None}
+    for node in nodes:
+        for below, _ in () if hasattr(node, "cuts") else node.next_functions:
+            if below not in seen:
+                seen.add(below)
+                nodes.append(below)
+    return nodes
 
 
 def claim(root: Any, block: str | None) -> list[Tensor]:

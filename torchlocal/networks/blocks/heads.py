@@ -1,5 +1,6 @@
 """The default head of a block, and the loss that a head is given."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -49,9 +50,8 @@ class Head(nn.Module):
                 f"{tuple(activity.shape)} for targets {tuple(labels.shape)}; give a target for "
                 "each sample or each token, keep the block's width, or give heads= of your own."
             )
-        # With no gain and shift, torch's CPU kernel takes twice as long.
-        gain = self.weight.new_full(features.shape[-1:], size)
-        normalised = F.layer_norm(features.to(gain.dtype), gain.shape, gain, 0 * gain)
+        gain, shift = _gain_and_shift(features.shape[-1], size, self.bias.dtype, self.bias.device)
+        normalised = F.layer_norm(features.to(gain.dtype), gain.shape, gain, shift)
         guess = F.linear(normalised, self.weight, self.bias)
         return guess if is_vector else guess.squeeze(-1)
 
@@ -76,6 +76,12 @@ class Head(nn.Module):
         side = max(1, math.floor((FEATURES / activity.shape[1]) ** (1 / axes)))
         pooled: Tensor = _POOLS[axes](activity, side)
         return pooled.flatten(1)
+
+
+@functools.lru_cache
+def _gain_and_shift(width: int, size: float, dtype: torch.dtype, device: torch.device) -> Any:
+    """Without them, torch's CPU kernel for the layer norm takes twice as long."""
+    return [torch.full([width], value, dtype=dtype, device=device) for value in (size, 0.0)]
 
 
 def is_cross_entropy(loss: Callable[..., Tensor]) -> bool:

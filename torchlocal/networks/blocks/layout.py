@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchlocal.core import checks
+from torchlocal.networks import internals
 from torchlocal.networks.blocks.heads import Head
 
 
@@ -15,7 +16,7 @@ def named(model: nn.Module, blocks: Any) -> dict[str, nn.Module]:
     found: dict[str, nn.Module] = {}
     for block in blocks if isinstance(blocks, Iterable) else [blocks]:
         is_part = isinstance(block, nn.Module) and block in names
-        if not is_part or type(block).forward is nn.Module.forward:
+        if not is_part or type(internals.uncompiled(block)).forward is nn.Module.forward:
             raise ValueError(
                 f"blocks holds a {type(block).__name__} that the model cannot call; give "
                 "a list of its own modules, such as [model.layer1, model.layer2]."

@@ -4,10 +4,11 @@ Accumulation divides the loss and `GradScaler` multiplies it, both after the blo
 """
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
@@ -15,11 +16,11 @@ from torchlocal.networks import internals
 
 
 class Losses(TorchFunctionMode):
-    """Puts `hook` on each number that may be the loss."""
+    """Puts `hook` on each number that may be the loss, and notes whether it has `found` any."""
 
     def __init__(self, hook: Callable[[Tensor], None]) -> None:
         super().__init__()
-        self._hook = hook
+        self.found, self._hook, self._paused = False, hook, ExitStack()
 
     @internals.never_compiled
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -28,15 +29,18 @@ class Losses(TorchFunctionMode):
             by_scaler = sys._getframe(1).f_globals.get("__name__") == "torch.amp.grad_scaler"
             if not (by_scaler or (node.name().startswith(("Mul", "Div")) and _is_mean(node))):
                 result.register_hook(self._hook)
+                self.found = True
         return result
 
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    def pause(self, *_: Any) -> None:
+        """Stop looking until `resume`, since each call into torch costs time under a mode."""
+        if internals.function_mode() is self:
+            self._paused.enter_context(internals.function_mode_popped())
 
-@contextmanager
-def unwatched() -> Iterator[None]:
-    """Leave `Losses` for a while, since each call into torch costs time under it."""
-    is_on = isinstance(internals.function_mode(), Losses)
-    with internals.function_mode_popped() if is_on else nullcontext():
-        yield
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    def resume(self, *_: Any) -> None:
+        self._paused.close()
 
 
 def _is_mean(node: Any) -> bool:
