@@ -8,17 +8,14 @@ import functools
 import warnings
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from systems.nematic import physics, stepping
-from systems.nematic.physics import Material, Triple
-from systems.nematic.tracing import BLOCK, Grid, Symbol, trace
+from systems.nematic import stages, stepping
+from systems.nematic.physics import Material
+from systems.nematic.stages import ALPHA, STRESS_Y, Q
+from systems.nematic.tracing import BLOCK, trace
 
-Q, ALPHA = range(3), range(1)  # the components of a field, and of the activity
-H, STRESS_X, STRESS_Y = range(3), range(3, 5), range(5, 7)  # of a stage
-CONSTANTS = 1 + len(Material._fields)  # dt comes first
 OPTIONS = {"enable_fp_fusion": True}  # fused multiply-adds, whose default varies with the release
 
 
@@ -30,39 +27,14 @@ class Kernels(NamedTuple):
     correct: Any
 
 
-def _stress(field: Grid, activity: Grid, stage: Grid, _dt: Symbol, *constants: Any) -> None:
-    at, (alpha,), material = field.stencil(Q), activity[ALPHA], Material(*constants)
-    q, q_x, q_y = field[Q], physics.d_dx(at), physics.d_dy(at)
-    stage[H] = h = physics.molecular_field(q, physics.laplacian(at), material)
-    stage[STRESS_X], stage[STRESS_Y] = physics.stress(q, q_x, q_y, h, alpha, material)
-
-
-def _rate(field: Grid, stage: Grid, material: Material) -> Triple:
-    def flow(x: int, y: int) -> Any:
-        columns = stage.stencil(STRESS_X, x, y), stage.stencil(STRESS_Y, x, y)
-        return physics.velocity(*columns, material)
-
-    at = field.stencil(Q)
-    q_x, q_y = physics.d_dx(at), physics.d_dy(at)
-    return np.array(physics.rate(field[Q], q_x, q_y, stage[H], flow, material))
-
-
-def _predict(field: Grid, stage: Grid, out: Grid, dt: Any, *constants: Any) -> None:
-    out[Q] = physics.predict(field[Q], _rate(field, stage, Material(*constants)), dt)
-
-
-def _correct(field: Grid, guess: Grid, stage: Grid, out: Grid, dt: Any, *constants: Any) -> None:
-    out[Q] = physics.correct(field[Q], guess[Q], _rate(guess, stage, Material(*constants)), dt)
-
-
 @functools.cache
 def kernels() -> Kernels:
     """The traced kernels. Triton compiles each at its first launch."""
     q, stage = len(Q), STRESS_Y.stop
     return Kernels(
-        trace(_stress, CONSTANTS, field=q, activity=len(ALPHA), stage=stage),
-        trace(_predict, CONSTANTS, field=q, stage=stage, out=q),
-        trace(_correct, CONSTANTS, field=q, guess=q, stage=stage, out=q),
+        trace(stages.stress, field=q, activity=len(ALPHA), stage=stage),
+        trace(stages.predict, field=q, stage=stage, out=q),
+        trace(stages.correct, field=q, guess=q, stage=stage, out=q),
     )
 
 
@@ -73,13 +45,11 @@ def evolve(
     *batch, _, ny, nx = initial.shape
     trajectory = initial.new_empty(len(protocol) + 1, *initial.shape)
     trajectory[0] = initial
-    guess, stage = (
-        initial.new_empty(initial.shape),
-        initial.new_empty(*batch, STRESS_Y.stop, ny, nx),
-    )
+    guess = initial.new_empty(initial.shape)
+    stage = initial.new_empty(*batch, STRESS_Y.stop, ny, nx)
     programs = (initial[..., 0, 0, 0].numel() * -(-ny * nx // BLOCK),)
     stress, predict, correct = (functools.partial(k[programs], **OPTIONS) for k in kernels())
-    shared = initial.new_tensor([dt, *material]), nx, ny
+    shared = initial.new_tensor([*material, dt]), nx, ny
     rows = zip(trajectory[:-1], trajectory[1:], protocol.to(initial).contiguous(), strict=True)
     with torch.cuda.device_of(initial):  # Triton launches on the current device
         for field, out, activity in rows:

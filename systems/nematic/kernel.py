@@ -15,12 +15,10 @@ from numba import prange
 from torch import Tensor
 
 from systems._jit import kernel, thread_pool
-from systems.nematic import physics, simd
-from systems.nematic.physics import Material, Triple
-from systems.nematic.simd import Cursor, over_row
+from systems.nematic import physics, simd, stages
+from systems.nematic.physics import Material
+from systems.nematic.stages import ALPHA, FLOW, Q
 
-Q, ALPHA = range(3), range(1)  # the components of a field, and of the activity
-H, STRESS_X, STRESS_Y, FLOW = range(3), range(3, 5), range(5, 7), range(7, 9)  # of a stage's ring
 # With a smaller band, waking its thread and recomputing its borders cost more than they save.
 BAND_CELLS, BAND_ROWS = 8192, 12
 
@@ -29,51 +27,24 @@ class Work(NamedTuple):
     """What a step needs beside the field. The arrays are `simd.grid`s."""
 
     activity: np.ndarray
-    stages: np.ndarray  # two rings for each band
+    rings: np.ndarray  # two for each band: one for each stage of Heun's method
     predicted: np.ndarray  # one ring for each band
     nx: int
     dt: float
 
 
-@over_row
-def _stress_row(field: Cursor, activity: Cursor, ring: Cursor, material: Material) -> None:
-    at, (alpha,) = field.stencil(Q), activity[ALPHA]
-    q, q_x, q_y = field[Q], physics.d_dx(at), physics.d_dy(at)
-    ring[H] = h = physics.molecular_field(q, physics.laplacian(at), material)
-    ring[STRESS_X], ring[STRESS_Y] = physics.stress(q, q_x, q_y, h, alpha, material)
+_stress_row, _flow_row = simd.over_row(stages.stress), simd.over_row(stages.flow)
+_predict_row, _correct_row = simd.over_row(stages.predict), simd.over_row(stages.correct)
 
 
-@over_row
-def _flow_row(ring: Cursor, material: Material) -> None:
-    ring[FLOW] = physics.velocity(ring.stencil(STRESS_X), ring.stencil(STRESS_Y), material)
-
-
-def _rate(field: Cursor, ring: Cursor, material: Material) -> Triple:
-    at = field.stencil(Q)
-    q_x, q_y = physics.d_dx(at), physics.d_dy(at)
-    return np.array(physics.rate(field[Q], q_x, q_y, ring[H], ring.stencil(FLOW), material))
-
-
-@over_row
-def _predict_row(field: Cursor, ring: Cursor, out: Cursor, material: Material, dt: float) -> None:
-    out[Q] = physics.predict(field[Q], _rate(field, ring, material), dt)
-
-
-@over_row
-def _correct_row(
-    field: Cursor, predicted: Cursor, ring: Cursor, out: Cursor, material: Material, dt: float
-) -> None:
-    out[Q] = physics.correct(field[Q], predicted[Q], _rate(predicted, ring, material), dt)
-
-
-@kernel(inlines=[physics, simd])
+@kernel(inlines=[physics, simd, stages])
 def _sweep(
     field: np.ndarray, out: np.ndarray, work: Work, material: Material, band: np.intp
 ) -> None:
     """One band of one step, from `field` into `out`."""
-    activity, stages, predictions, nx, dt = work
-    first, second, predicted = stages[band, 0], stages[band, 1], predictions[band]
-    start, stop = band * len(field) // len(stages), (band + 1) * len(field) // len(stages)
+    activity, rings, predictions, nx, dt = work
+    first, second, predicted = rings[band, 0], rings[band, 1], predictions[band]
+    start, stop = band * len(field) // len(rings), (band + 1) * len(field) // len(rings)
     for y in range(start - 10, stop):
         _stress_row(y + 5, nx, field, activity, first, material)
         if y >= start - 8:
@@ -88,20 +59,20 @@ def _sweep(
             _correct_row(y, nx, field, predicted, second, out, material, dt)
 
 
-@kernel(inlines=[physics, simd])
+@kernel(inlines=[physics, simd, stages])
 def _hold(fields: np.ndarray, work: Work, material: Material, start: int, stop: int) -> None:
     """Steps `start` to `stop`, without numba's thread pool. Time n is in `fields[n % 2]`."""
     for step in range(start, stop):
         _sweep(fields[step % 2], fields[1 - step % 2], work, material, np.intp(0))
 
 
-@kernel(inlines=[physics, simd], parallel=True)
+@kernel(inlines=[physics, simd, stages], parallel=True)
 def _hold_in_bands(
     fields: np.ndarray, work: Work, material: Material, start: int, stop: int
 ) -> None:
     """`_hold` with a thread for each band."""
     for step in range(start, stop):
-        for band in prange(len(work.stages)):
+        for band in prange(len(work.rings)):
             _sweep(fields[step % 2], fields[1 - step % 2], work, material, np.intp(band))
 
 

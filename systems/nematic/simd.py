@@ -1,11 +1,10 @@
-"""Turns pointwise Python arithmetic into a vectorised loop over one row of a periodic grid.
+"""Turns one of the `stages` into a vectorised loop over one row of a periodic grid.
 
-The function runs once, at compile time, on `Lanes` whose operators emit LLVM vector instructions.
-So it always vectorises, its literals take the precision of the arrays, and numba need not infer
-its types, which keeps the compile short.
+Each `Symbol` is a vector register of LLVM. So the loop always vectorises, its literals take the
+precision of the arrays, and numba need not infer its types, which keeps the compile short.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,10 +14,11 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from systems.nematic.physics import Stencil
+from systems.nematic.stages import Grid, Symbol
 
 MARGIN = 16  # values before a row's first cell: the widest vector, so that rows stay aligned
 FLAGS = ("contract", "reassoc", "nsz")  # not "nnan" or "ninf": a blow-up must stay visible
+INSTRUCTIONS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 
 
 def grid(shape: tuple[int, ...], nx: int, dtype: torch.dtype) -> np.ndarray:
@@ -40,36 +40,8 @@ def cells(padded: np.ndarray, nx: int) -> np.ndarray:
     return padded[..., MARGIN : MARGIN + nx].swapaxes(0, 1)
 
 
-def _operator(instruction: str, *, reflected: bool = False) -> Callable[["Lanes", Any], "Lanes"]:
-    def emit(self: "Lanes", other: Any) -> Any:
-        if isinstance(other, np.ndarray):  # of components: NumPy applies the operator to each
-            return NotImplemented
-        vector = self.value.type
-        value = other.value if isinstance(other, Lanes) else vector([float(other)] * vector.count)
-        operands = (value, self.value) if reflected else (self.value, value)
-        return Lanes(self.builder, getattr(self.builder, instruction)(*operands, flags=FLAGS))
-
-    return emit
-
-
 @dataclass
-class Lanes:
-    """One quantity in as many neighbouring cells as a vector register holds."""
-
-    builder: Any
-    value: Any
-
-    __add__ = __radd__ = _operator("fadd")
-    __mul__ = __rmul__ = _operator("fmul")
-    __sub__, __rsub__ = _operator("fsub"), _operator("fsub", reflected=True)
-    __truediv__, __rtruediv__ = _operator("fdiv"), _operator("fdiv", reflected=True)
-
-    def __neg__(self) -> "Lanes":
-        return Lanes(self.builder, self.builder.fneg(self.value, flags=FLAGS))
-
-
-@dataclass
-class Cursor:
+class Cursor(Grid):
     """The loop's place in one `grid`. Rows wrap, so a grid of a few rows is a ring buffer."""
 
     builder: Any
@@ -78,32 +50,37 @@ class Cursor:
     y: Any
     x: Any
     stored: list[int] = field(default_factory=list, init=False)
+    keeps_flow = True
 
-    def stencil(self, components: range) -> Stencil:
-        """Reads these components at an offset, as an array of `Lanes`."""
-        return lambda dx, dy: np.array([self._load(index, dx, dy) for index in components])
+    def load(self, component: int, dx: int, dy: int) -> Symbol:
+        address = self._vector_address(component, dx, dy)
+        return Symbol(self.builder.load(address, align=1, typ=self.vector), self._arithmetic)
 
-    def __getitem__(self, components: range) -> Any:
-        return self.stencil(components)(0, 0)
+    def store(self, component: int, value: Symbol) -> None:
+        self.builder.store(value.code, self._vector_address(component, 0, 0), align=1)
+        self.stored.append(component)
 
-    def __setitem__(self, components: range, values: Iterable[Lanes]) -> None:
-        for index, lanes in zip(components, values, strict=True):
-            self.builder.store(lanes.value, self._vector_address(index, 0, 0), align=1)
-            self.stored.append(index)
+    def broadcast(self, scalar: Any) -> Symbol:
+        """A float, in every lane."""
+        builder, vector, index = self.builder, self.vector, ir.IntType(32)
+        rounded = builder.fptrunc(scalar, vector.element)  # a no-op in float64
+        first = builder.insert_element(vector(None), rounded, index(0))
+        everywhere = ir.VectorType(index, vector.count)(None)
+        return Symbol(builder.shuffle_vector(first, first, everywhere), self._arithmetic)
 
     def wrap(self, nx: Any) -> None:
         """Set the ghost cells of what was stored."""
-        builder, first = self.builder, nx.type(0)
+        builder, zero = self.builder, nx.type(0)
         for index in self.stored:
-            last = builder.load(self._address(index, nx, -1, 0))
-            builder.store(last, self._address(index, first, -1, 0))
-            builder.store(
-                builder.load(self._address(index, first, 0, 0)), self._address(index, nx, 0, 0)
-            )
+            first, end = (self._address(index, x, 0, 0) for x in (zero, nx))
+            before, last = (self._address(index, x, -1, 0) for x in (zero, nx))
+            builder.store(builder.load(last), before)
+            builder.store(builder.load(first), end)
 
-    def _load(self, component: int, dx: int, dy: int) -> Lanes:
-        address = self._vector_address(component, dx, dy)
-        return Lanes(self.builder, self.builder.load(address, align=1, typ=self.vector))
+    def _arithmetic(self, left: Any, sign: str, right: Any) -> Any:
+        vector = self.vector
+        sides = (vector([x] * vector.count) if isinstance(x, float) else x for x in (left, right))
+        return getattr(self.builder, INSTRUCTIONS[sign])(*sides, flags=FLAGS)
 
     def _vector_address(self, component: int, dx: int, dy: int) -> Any:
         address = self._address(component, self.x, dx, dy)
@@ -122,7 +99,7 @@ class Cursor:
 def over_row(pointwise: Callable[..., None]) -> Callable[..., None]:
     """`pointwise(*arguments)` as `loop(y, nx, *arguments)`, to be called from a numba kernel.
 
-    The first argument is a `grid`. Grids reach `pointwise` as `Cursor`, floats as `Lanes`, and
+    The first argument is a `grid`. Grids reach `pointwise` as `Cursor`, floats as `Symbol`, and
     named tuples member by member. No row below `-2 * len(grid)` may be read.
     """
 
@@ -150,8 +127,7 @@ def _trace(context: Any, place: Cursor, kind: Any, value: Any) -> Any:
     if isinstance(kind, types.Array):
         return replace(place, array=context.make_array(kind)(context, builder, value))
     if isinstance(kind, types.Float):
-        rounded = builder.fptrunc(value, place.vector.element)  # a no-op in float64
-        return _broadcast(builder, rounded, place.vector)
+        return place.broadcast(value)
     members = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
     traced = [_trace(context, place, *member) for member in members]
     return kind.instance_class(*traced) if hasattr(kind, "instance_class") else traced
@@ -162,10 +138,3 @@ def _vector_type(context: Any, dtype: Any) -> Any:
     features = context.codegen().magic_tuple()[-1]
     bits = 512 if "+avx512f" in features else 256
     return ir.VectorType(context.get_value_type(dtype), bits // dtype.bitwidth)
-
-
-def _broadcast(builder: Any, scalar: Any, vector: Any) -> Lanes:
-    index = ir.IntType(32)
-    first = builder.insert_element(vector(None), scalar, index(0))
-    everywhere = ir.VectorType(index, vector.count)(None)
-    return Lanes(builder, builder.shuffle_vector(first, first, everywhere))

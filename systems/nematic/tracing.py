@@ -1,17 +1,12 @@
-"""Turns pointwise Python arithmetic into the source of a Triton kernel on a periodic grid.
-
-The function runs once, on `Symbol`s whose operators write a line each. It is to a GPU what `simd`
-is to a CPU.
-"""
+"""Turns one of the `stages` into the source of a Triton kernel on a periodic grid."""
 
 import linecache
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from systems.nematic.physics import Stencil
+from systems.nematic.physics import Material
+from systems.nematic.stages import Grid, Symbol
 
 BLOCK = 128  # cells in a program: one for each thread of four warps
 
@@ -31,65 +26,37 @@ class Program:
     """The lines of a kernel. An expression that recurs is computed once."""
 
     lines: list[str] = field(default_factory=list)
-    known: dict[str, "Symbol"] = field(default_factory=dict)
+    known: dict[str, str] = field(default_factory=dict)
 
-    def let(self, expression: str) -> "Symbol":
+    def let(self, expression: str) -> str:
+        """The name of a variable that holds `expression`."""
         if expression not in self.known:
-            self.known[expression] = symbol = Symbol(self, f"v{len(self.known)}")
-            self.lines.append(f"{symbol} = {expression}")
+            self.known[expression] = name = f"v{len(self.known)}"
+            self.lines.append(f"{name} = {expression}")
         return self.known[expression]
 
+    def load(self, address: str) -> Symbol:
+        return Symbol(self.let(f"tl.load({address})"), self._arithmetic)
 
-def _operator(template: str) -> Callable[["Symbol", Any], "Symbol"]:
-    def write(self: "Symbol", other: Any) -> Any:
-        if isinstance(other, np.ndarray):  # of components: NumPy applies the operator to each
-            return NotImplemented
-        operand = other if isinstance(other, Symbol) else float(other)
-        return self.program.let(template.format(self, operand))
-
-    return write
-
-
-@dataclass(repr=False)
-class Symbol:
-    """One quantity in each cell of a block."""
-
-    program: Program
-    name: str
-
-    __add__ = __radd__ = _operator("{0} + {1}")
-    __mul__ = __rmul__ = _operator("{0} * {1}")
-    __sub__, __rsub__ = _operator("{0} - {1}"), _operator("{1} - {0}")
-    __truediv__, __rtruediv__ = _operator("{0} / {1}"), _operator("{1} / {0}")
-
-    def __neg__(self) -> "Symbol":
-        return self.program.let(f"-{self}")
-
-    def __repr__(self) -> str:
-        return self.name
+    def _arithmetic(self, left: str | float, sign: str, right: str | float) -> str:
+        return self.let(f"{left} {sign} {right}")
 
 
 @dataclass
-class Grid:
+class Argument(Grid):
     """A contiguous argument `(members, depth, ny, nx)` of the kernel."""
 
     program: Program
     name: str
     depth: int
+    keeps_flow = False
 
-    def stencil(self, components: range, x: int = 0, y: int = 0) -> Stencil:
-        """Reads these components at an offset from `(x, y)`, as an array of `Symbol`s."""
-        return lambda dx, dy: np.array(
-            [self.program.let(f"tl.load({self._address(i, x + dx, y + dy)})") for i in components]
-        )
+    def load(self, component: int, dx: int, dy: int) -> Symbol:
+        return self.program.load(self._address(component, dx, dy))
 
-    def __getitem__(self, components: range) -> Any:
-        return self.stencil(components)(0, 0)
-
-    def __setitem__(self, components: range, values: Iterable[Symbol]) -> None:
-        for index, value in zip(components, values, strict=True):
-            address = self._address(index, 0, 0)
-            self.program.lines.append(f"tl.store({address}, {value}, mask=lane < nx * ny)")
+    def store(self, component: int, value: Symbol) -> None:
+        address = self._address(component, 0, 0)
+        self.program.lines.append(f"tl.store({address}, {value.code}, mask=lane < nx * ny)")
 
     def _address(self, component: int, dx: int, dy: int) -> str:
         let = self.program.let
@@ -99,8 +66,8 @@ class Grid:
         return f"{plane} + {let(f'{row} * nx + {column}')}"
 
 
-def trace(pointwise: Callable[..., None], constants: int, **depths: int) -> Any:
-    """`pointwise(*grids, *numbers)` as a Triton kernel of `(*grids, constants, nx, ny)`.
+def trace(pointwise: Callable[..., None], **depths: int) -> Any:
+    """`pointwise(*grids, material, dt)` as a Triton kernel of `(*grids, constants, nx, ny)`.
 
     `depths` names the grids and counts their components. The numbers come in the tensor
     `constants`, so they have the precision of the fields, and new values need no new kernel.
@@ -109,8 +76,8 @@ def trace(pointwise: Callable[..., None], constants: int, **depths: int) -> Any:
     import triton.language as tl
 
     program, name = Program(), pointwise.__name__
-    numbers = [program.let(f"tl.load(constants + {index})") for index in range(constants)]
-    pointwise(*(Grid(program, *grid) for grid in depths.items()), *numbers)
+    *material, dt = (program.load(f"constants + {i}") for i in range(len(Material._fields) + 1))
+    pointwise(*(Argument(program, *grid) for grid in depths.items()), Material._make(material), dt)
     arguments = [*depths, "constants", "nx", "ny"]
     body = "".join(f"    {line}\n" for line in program.lines)
     source = f"def {name}({', '.join(arguments)}):\n{PREAMBLE}{body}"

@@ -31,7 +31,8 @@ from torchlocal.networks.graph.record import (
 )
 from torchlocal.networks.temporary import temporarily
 
-Args, Kwargs = Sequence[Any], dict[str, Any]
+Args = Sequence[Any]
+Kwargs = dict[str, Any]
 RUNNING: dict[int, Ledger] = {}  # the passes that are being recorded now, by thread
 _TREATMENTS: dict[int, tuple[Callable[..., Any], Operation]] = {}  # torch's ops are slow to hash
 
