@@ -3,7 +3,7 @@
 | Release | Format | What differs from today |
 | --- | --- | --- |
 | 0.1.0 | 1 | A flat memory with no best trial. A black box was learned by gain and lead. |
-| 0.2.0 | 1 | A flat memory. Any field with no model was learned by gain and lead. |
+| 0.2.0 | 1 | A flat memory. A field was learned by gain and lead, or as an apparatus. |
 
 `import torchlocal` loads this module, so all that is heavy is imported where it is used.
 """
@@ -30,6 +30,8 @@ MOVED = {
 RENAMED = {"mended": "cleaned", "effect": "apply", "blame": "adjoint", "Sighting": "Tracked"}
 HOOKS = ("direction", "judge", "next_gain")  # methods of a rule that are now a learner's
 HOOKED = ("AdaptiveRule", "ModelFreeRule", "ResponseRule", "FieldRule", "DefectRule")
+# What `optimizer_for` may give today in place of a rule that it once gave.
+SUCCESSORS = {"ModelFreeRule": ("ResponseRule", "FieldRule"), "ResponseRule": ("FieldRule",)}
 SCRATCH = ("_pending", "_heard", "_lessons", "_learned", "_sighted", "_batch")
 
 
@@ -218,7 +220,7 @@ def state_dict(saved: Saved, rule: Any) -> Saved:
     made_by, memory = first.get("rule", (saved.get("made_by"), {}))
     if made_by is None:
         return saved
-    if made_by["rule"] == "ModelFreeRule" and _is(rule, "ResponseRule", "FieldRule"):
+    if _is(rule, *SUCCESSORS.get(made_by["rule"], ())):
         made_by = made_by | {"rule": type(rule).__name__}
     first = first | {"rule": (made_by, state.pop("rule", memory))}
     return {"state": state, "param_groups": [first, *others]}
@@ -237,6 +239,11 @@ def update_rule(rule: Any) -> None:
     for name in SCRATCH:
         vars(rule).pop(name, None)
     old = rule._memory
+    has_responses = old.keys() & {"knowledge", "known"} and "direction" not in old
+    if _is(rule, "FieldRule") and (has_responses or hasattr(old.get("learner"), "members")):
+        from torchlocal.rules.response_rule import ResponseRule
+
+        rule.__class__ = ResponseRule  # a run that began as an apparatus goes on as one
     flat = old.keys() & {"anchor", "direction", "knowledge", "known", "last", "share", "starts"}
     if "learner" in old or "proposal" in old or not (flat or isinstance(old.get("live"), dict)):
         return

@@ -8,7 +8,7 @@ import torch
 from scipy import ndimage
 
 from systems import Apparatus, BlackBox, Membrane
-from torchlocal import FieldRule, optimizer_for, train
+from torchlocal import FieldRule, ResponseRule, optimizer_for, train
 from torchlocal.rules.adaptive import ModelFreeRule
 from torchlocal.rules.field import basis, filters
 from torchlocal.rules.screening.screen import RecordingWarning
@@ -111,6 +111,54 @@ def test_a_bistable_medium_is_learned_better_than_by_gain_and_lead():
     play = medium(lambda y: 0.4 * y * (y - 0.4) * (1 - y))
     ours, theirs = (Bench(play, rule=rule).run(8).left for rule in (FieldRule, ModelFreeRule))
     assert ours < min(0.02, theirs)
+
+
+def test_a_medium_that_the_probe_tips_over_is_still_matched():
+    play = medium(lambda y: 0.2 * y * (1 - y**2))
+    assert Bench(lambda u: play(2 * u), SHEET).run(10).left < 0.05
+
+
+def test_an_inhibitor_that_the_camera_cannot_see_is_remembered():
+    def play(light):
+        frames, hidden = [0.0 * light[0]], 0.0
+        for row in light:
+            y = frames[-1]
+            frames.append(y + 0.2 * ndimage.laplace(y) - 0.05 * y - hidden + 0.1 * row)
+            hidden += 0.04 * (y - hidden)
+        return np.array(frames)
+
+    assert Bench(play).run(8).left < 0.02
+
+
+def test_a_patchy_material_is_learned_patch_by_patch():
+    assert Bench(lambda u: PLATE(u * np.exp(np.sin(np.arange(64) / 4)))).run(7).left < 0.02
+
+
+def test_three_by_three_lamps_are_found_on_a_fine_camera():
+    bench = Bench(lambda u: PLATE(np.kron(u, np.ones((1, 8, 8)))), (3, 3), rule=optimizer_for)
+    assert bench.run(8).left < 0.02
+
+
+@pytest.mark.parametrize(("lamps", "pixels"), [(8, 64), (32, 64), (64, 32)])
+def test_a_short_line_under_a_camera_is_taken_for_a_field(lamps, pixels):
+    def play(light):
+        return PLATE(ndimage.zoom(light, (1, pixels / lamps), order=1))
+
+    assert Bench(play, (lamps,), rule=optimizer_for).run(6).left < 0.03
+    jumbled = play(spot((lamps,)))[:, np.random.default_rng(0).permutation(pixels)]
+    assert type(Bench(play, (lamps,), jumbled, rule=optimizer_for).rule) is ResponseRule
+
+
+def test_a_run_that_began_as_an_apparatus_goes_on_as_one():
+    def play(light):
+        return PLATE(light.repeat(5, 1))
+
+    old, new = Bench(play, (6,), rule=ResponseRule).run(3), Bench(play, (6,), rule=optimizer_for)
+    assert type(new.rule) is FieldRule
+    new.box.load_state_dict(old.box.state_dict())
+    new.rule.load_state_dict(copy.deepcopy(old.rule.state_dict()))
+    new.rng = copy.deepcopy(old.rng)
+    assert new.run(3).played[-1] == pytest.approx(old.run(3).played[-1])
 
 
 @pytest.mark.parametrize("trials", [0, 3])
@@ -235,17 +283,17 @@ def test_channels_with_no_neighbours_are_learned_too():
 
 @pytest.mark.parametrize("edge", filters.EDGES)
 def test_the_samples_and_the_convolution_agree_with_scipy(edge):
-    filtering = basis.bases((30, 7, 12), edge)[0]
+    filtering = basis.bases((50, 7, 12), edge)[0]
     movie, weights = (
-        torch.randn(1, 31, 7, 12).double(),
+        torch.randn(1, 81, 7, 12).double(),
         np.random.default_rng(0).random(len(filtering)),
     )
     kernel = filtering.kernel(weights)[0]
     mode = {"mirror": "reflect", "zero": "constant", "wrap": "wrap"}[edge]
-    expected = ndimage.correlate(movie[0].numpy(), kernel.numpy(), mode=mode)[11:21]
+    expected = ndimage.correlate(movie[0].numpy(), kernel.numpy(), mode=mode)[28:48]
     sampled = filtering.sampled(movie, 2, torch.arange(7), torch.arange(12)).numpy() @ weights
-    assert filtering.applied(movie, 2, kernel)[0, 8:18].numpy() == pytest.approx(expected)
-    assert sampled[8:18] == pytest.approx(expected)
+    assert filtering.applied(movie, 2, kernel)[0, 25:45].numpy() == pytest.approx(expected)
+    assert sampled[25:45] == pytest.approx(expected)
 
 
 def test_shapes_that_are_no_field_are_refused():

@@ -3,14 +3,20 @@
 import math
 from typing import Any
 
+from torch import Tensor
+
 from torchlocal.core import checks
 from torchlocal.rules.adaptive import AdaptiveRule, ModelFreeRule
 from torchlocal.rules.choices import FEW
 from torchlocal.rules.composed import ComposedRule
+from torchlocal.rules.field.filters import rms
 from torchlocal.rules.field.layout import Layout
 from torchlocal.rules.field.rule import FieldRule
 from torchlocal.rules.interfaces import Driven, Traits
 from torchlocal.rules.response_rule import MOST_PAIRS, ResponseRule
+
+ROWS_PER_CONTROL = 8  # empirical: with fewer, `ResponseRule` is slow even with no noise
+ROUGHEST = 0.9  # neighbours' difference over the spread; unrelated sensors give √2
 
 
 def optimizer_for(system: Driven, target: Any, **options: Any) -> ComposedRule:
@@ -21,7 +27,7 @@ def optimizer_for(system: Driven, target: Any, **options: Any) -> ComposedRule:
     | `track_defects`, or a field for a protocol and positions for a state | `DefectRule` |
     | `invert_response` | `AdaptiveRule` |
     | `conjugate` | gain and lead, fitted |
-    | a line or a sheet of over 16 controls, and a camera | `FieldRule` |
+    | a line or a sheet of controls, and a camera of over 16 pixels | `FieldRule` |
     | none of these | `ResponseRule` |
 
     Args:
@@ -47,16 +53,26 @@ def optimizer_for(system: Driven, target: Any, **options: Any) -> ComposedRule:
         return AdaptiveRule(system, target, **options)
     if traits.conservative or traits.constrained:
         return ModelFreeRule(system, target, **options)
-    layout = _layout(traits, target)
+    rows = checks.tensor("target", target, system.protocol).nan_to_num_()
+    rows = traits.as_trajectory(rows) if traits.as_trajectory else rows
+    layout = Layout.of(system.protocol, rows, traits.batch)
     controls, sensors = math.prod(layout.controls), math.prod(layout.states)
     paired = controls > FEW and layout.controls == layout.states
-    if layout.is_field and (paired or controls * sensors > MOST_PAIRS):
+    if layout.is_field and (
+        paired or controls * sensors > MOST_PAIRS or _is_filmed(layout, rows, options.get("known"))
+    ):
         return FieldRule(system, target, **options)
     return (ModelFreeRule if paired else ResponseRule)(system, target, **options)
 
 
-def _layout(traits: Traits, target: Any) -> Layout:
-    protocol = traits.system.protocol
-    rows = checks.tensor("target", target, protocol).nan_to_num_()
-    check = traits.as_trajectory
-    return Layout.of(protocol, check(rows) if check else rows, traits.batch)
+def _is_filmed(layout: Layout, target: Tensor, known: object) -> bool:
+    """Whether a trial is too short for a response from each control, and the sensors are pixels."""
+    if known is not None:
+        return isinstance(known, FieldRule)
+    steps, controls = len(target) - 1, math.prod(layout.controls)
+    if steps >= ROWS_PER_CONTROL * controls or max(controls, math.prod(layout.camera)) <= FEW:
+        return False
+    if layout.is_too_small(steps) or min(*layout.controls, *layout.camera) < 3 or target.is_meta:
+        return False
+    movie = layout.movies(target)[0]
+    return rms(movie.diff(dim=-1)) < ROUGHEST * rms(movie - movie.mean((-2, -1), keepdim=True))

@@ -79,6 +79,7 @@ class Head(nn.Module):
 
 
 @functools.lru_cache
+@torch.inference_mode(False)
 def _gain_and_shift(width: int, size: float, dtype: torch.dtype, device: torch.device) -> Any:
     """Without them, torch's CPU kernel for the layer norm takes twice as long."""
     return [torch.full([width], value, dtype=dtype, device=device) for value in (size, 0.0)]

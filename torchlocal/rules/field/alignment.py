@@ -1,9 +1,10 @@
 """The exact registration, from a small model of how the probe moved the state:
 
-    ∂y/∂t = (a jet of the light) + (a jet of y) + (∂y/∂t a frame earlier)
+    ∂y/∂t = (a jet of the light) + (jets of y and y³) + y² + (∂y/∂t a frame earlier)
 
 A jet is a field with its slopes and curvatures, each with a weight. Without the state's own terms,
-a drift would be taken for a shift of the projector.
+a drift would be taken for a shift of the projector. Without the powers, a material that the probe
+tips into a new phase would seem to move by itself.
 """
 
 import itertools
@@ -30,6 +31,9 @@ LARGEST_MOVE = 0.1  # in one iteration: the width of the blur
 def register(probe: Tensor, answer: Tensor) -> tuple[Registration, int] | None:
     """The map and delay under which `probe` explains `answer`, and the clearest channel; if any."""
     side, same_grid, found = search.side(probe), probe.shape[-2:] == answer.shape[-2:], []
+    for axis in (2, 3):  # a few large lamps are matched on the camera's finer pixels
+        if 1 < (lamps := probe.shape[axis]) < (pixels := min(answer.shape[axis], search.COARSE)):
+            probe = probe.repeat_interleave(pixels // lamps, axis)
     coarse, probe = (shrunk(probe, (n * side,) * 2) for n in (1, 2))
     answer = shrunk(answer, (4 * side,) * 2)
     for guess, channel, sloped in search.guesses(probe, answer):
@@ -91,10 +95,12 @@ def _seen(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """On the probe's grid: the state's own terms, its rate, and what is clear of the edges."""
     grid = tuple(probe.shape[-2:])
-    state = _smooth(found(answer, grid), blur)
+    moved = found(answer, grid)
+    state, cubed = _smooth(moved, blur), _smooth(moved**3, blur)
     rate = state.diff(dim=0)
     earlier = torch.cat([0 * rate[:1], rate[:-1]])
-    own = torch.cat([_jet(state[:-1]), torch.stack([earlier, rate**0], -1)], -1)
+    plain = torch.stack([state[:-1] ** 2, earlier, rate**0], -1)
+    own = torch.cat([_jet(state[:-1]), _jet(cubed[:-1]), plain], -1)
     places = found.places(grid, probe).abs().maximum(probe.new_tensor(abs(centres(grid)[..., :2])))
     return own, rate, (places <= probe.new_tensor([1 - 3 / max(n, 16) for n in grid[::-1]])).all(-1)
 

@@ -14,6 +14,7 @@ from torchlocal.rules.signals import Array
 TAPS = range(-2, 6)  # frames that are read one by one, counted from the first that answers
 # In frames and in controls. The wider ones are for larger movies, of which they span a fortieth.
 SPANS, WIDTHS, SHARE = (3.0, 9.0, 27.0), (0.75, 1.5, 3.0, 6.0, 12.0), 40
+PAST = 32  # frames that the stencil remembers, for what the camera cannot see, such as an inhibitor
 ORDERS = ((0, 0), (0, 1), (1, 0), (0, 2), (2, 0), (1, 1))  # of the derivatives along y and x
 
 
@@ -85,9 +86,12 @@ def bases(shape: tuple[int, ...], edge: str, periodic: bool = False) -> tuple[Ba
     steps, *grid = shape
     spans = [span for span in SPANS if span <= max(steps / SHARE, SPANS[0])]
     widths = [width for width in WIDTHS if width <= max(max(grid) / SHARE, WIDTHS[2])]
-    frames = round(filters.REACH * spans[-1])
+    frames = max(round(filters.REACH * spans[-1]), min(steps // 2, PAST))
     taps = [filters.gaussian(0, 0, frames).roll(tap) for tap in TAPS]
-    time = torch.stack(taps + [filters.gaussian(s, n, frames) for s in spans for n in range(3)])
+    bells = [filters.gaussian(span, order, frames) for span in spans for order in range(3)]
+    before = torch.arange(-frames, frames + 1, device="cpu") <= 0
+    memories = [2 * before * filters.gaussian(frames / share, 0, frames) for share in (6, 3)]
+    time = torch.stack(taps + bells + memories)
     orders = [order for order in ORDERS if grid[0] > 1 or not order[0]]
 
     def basis(widths: list[float], orders: list[tuple[int, int]]) -> Basis:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 MOST_CHANNELS = 4  # as in a colour picture with its alpha; the fit grows as their cube
+FEWEST_STEPS, FEWEST_VALUES = 12, 1000  # of a movie, from which a probe can show a stencil
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,11 @@ class Layout:
         extra = len(self.states) - len(self.controls)
         few = extra == 1 and min(self.states[0], self.states[-1]) <= MOST_CHANNELS
         return len(self.controls) in (1, 2) and (extra == 0 or few)
+
+    def is_too_small(self, steps: int) -> bool:
+        """Whether a movie of this many `steps` is too small for a stencil, on either grid."""
+        pixels = max(map(math.prod, (self.controls, self.camera)))
+        return steps < FEWEST_STEPS or steps * pixels < FEWEST_VALUES
 
     @property
     def camera(self) -> tuple[int, ...]:

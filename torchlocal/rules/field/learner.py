@@ -20,7 +20,7 @@ from torchlocal.rules.records import record
 NO_MATCH = (
     "nothing in the movie matches the probe; check that the projector is on, that the camera sees "
     "it and starts with it, that the bounds span its range, and that the material answers alike "
-    "everywhere"
+    "everywhere (if it does not, take ResponseRule)"
 )
 
 
@@ -150,10 +150,13 @@ def _probed(
         return state
     found = identify((rest.control, new.control), (rest.state, new.state), target, periodic)
     answer, error = (
-        filters.rms(filters.pooled(filters.pooled(other - rest.state)))  # with less noise
+        filters.pooled(filters.pooled(other - rest.state))  # with less noise
         for other in (new.state, target)
     )
-    size = probing.next_size(state.probe, width, answer / error, found is not None)
+    heard = filters.rms(answer)
+    if found is None:  # an unstable material makes much, later on, of a probe that it hardly heard
+        heard = max(filters.rms(answer[:, : 1 + answer.shape[1] // 8]), heard / 3)
+    size = probing.next_size(state.probe, width, heard / filters.rms(error), found is not None)
     return replace(state, probe=size or 0.0, material=None if size else found)
 
 

@@ -63,7 +63,8 @@ def identify(
         return None
     found, channel = match
     shares = [evidence(found, _unit(probe(gamma)), answer[channel, None])[0] for gamma in GAMMAS]
-    gamma = GAMMAS[int(np.argmax([shares[0] * (1 + MARGIN), *shares[1:]]))]
+    margin = MARGIN if controls[1].min() >= 0 else 4 * MARGIN  # a gamma is rare but for light
+    gamma = GAMMAS[int(np.argmax([shares[0] * (1 + margin), *shares[1:]]))]
     plain, *others = (
         Stencil(tuple(controls[0].shape[1:]), edge, periodic) for edge in filters.EDGES
     )

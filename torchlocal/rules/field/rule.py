@@ -1,6 +1,5 @@
 """The rule for a material under a projector and a camera."""
 
-import math
 from typing import Any
 
 from torch import Tensor, nn
@@ -9,14 +8,12 @@ from torchlocal.rules import choices
 from torchlocal.rules.adaptive import AdaptiveRule
 from torchlocal.rules.composed import ComposedRule
 from torchlocal.rules.descent.lead import GainAndLead, level_and_slope
-from torchlocal.rules.field.layout import MOST_CHANNELS, Layout
+from torchlocal.rules.field.layout import FEWEST_STEPS, FEWEST_VALUES, MOST_CHANNELS, Layout
 from torchlocal.rules.field.learner import FieldLearner, FieldState
 from torchlocal.rules.field.material import Material
 from torchlocal.rules.field.screen import MovieScreen
 from torchlocal.rules.interfaces import Driven
 from torchlocal.rules.learner import Learner
-
-FEWEST_STEPS, FEWEST_VALUES = 12, 1000  # of a protocol, from which a probe can show a stencil
 
 
 @AdaptiveRule.register
@@ -75,7 +72,7 @@ class FieldRule(ComposedRule):
             )
         if self._too_small and layout.controls != layout.states:
             raise ValueError(
-                f"A protocol of shape {tuple(system.protocol.shape)} is too small to find the "
+                f"A movie of shape {tuple(self.target.shape)} is too small to find the "
                 f"material from; give at least {FEWEST_STEPS} steps and {FEWEST_VALUES} values."
             )
         self.traits.allow_gaps()
@@ -142,5 +139,4 @@ class FieldRule(ComposedRule):
 
     @property
     def _too_small(self) -> bool:
-        steps = len(self.system.protocol)
-        return steps < FEWEST_STEPS or steps * math.prod(self._layout.controls) < FEWEST_VALUES
+        return self._layout.is_too_small(len(self.system.protocol))

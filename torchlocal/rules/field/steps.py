@@ -1,6 +1,6 @@
 """The trials after the probe: blend them, correct the blend with the stencil, and fit again.
 
-    next control = Σᵢ aᵢ · controlᵢ + gain · stencil ∗ (target − Σᵢ aᵢ · stateᵢ)
+    next control = Σᵢ aᵢ · controlᵢ + gain · stencil ∗ (target − Σᵢ aᵢ · stateᵢ) / sensitivity
 
 The weights aᵢ add up to 1, and give the blend of least error (Anderson mixing).
 """
@@ -14,7 +14,7 @@ from torch import Tensor
 from torchlocal.rules.backtracking import Backtracking
 from torchlocal.rules.descent.lead import SHRINKAGE
 from torchlocal.rules.descent.search import TOLERATED_RISE
-from torchlocal.rules.field import filters
+from torchlocal.rules.field import filters, sensitivity
 from torchlocal.rules.field.material import Material
 from torchlocal.rules.records import record
 from torchlocal.rules.signals import TINY, Array
@@ -42,7 +42,7 @@ class Progress:
     """The kept `trials`, the `weights` of their last blend, and the `search` from the best one.
 
     Effort is counted from the mean control of the first trial, `origin`. No step moves a control
-    further than the `reach` of the first.
+    further than the `reach` of the first. The `sums` give the `sensitivity`.
     """
 
     trials: tuple[Sample, ...]
@@ -50,6 +50,7 @@ class Progress:
     origin: float
     weights: Array | None = None
     reach: float = np.inf
+    sums: Tensor | None = None
 
 
 def counted(
@@ -71,7 +72,8 @@ def counted(
     if filters.rms((new.state - best.state) * trusted) > CLEAR * noise:
         delay = material.registration.delay
         stencil = material.stencil.updated(states, new.state, cause, delay, trusted)
-        material = replace(material, stencil=stencil)
+        sums = sensitivity.updated(old.sums, stencil(states, new.state, delay), cause)
+        old, material = replace(old, sums=sums), replace(material, stencil=stencil)
     gain = min(old.search.gain * (2 if rise < 1 else SHRINKAGE), 1.0)
     search = old.search.after(new, gain, new.cost <= best.cost, rise > TOLERATED_RISE)
     kept = KEPT if new.state.numel() < LARGE else KEPT_IF_LARGE
@@ -89,6 +91,8 @@ def step(
     wanted = _sum(states)
     wanted[:, 1:] += filters.filled((goal - wanted)[:, 1:])  # no protocol changes the first frame
     correction = material.stencil(states, wanted, material.registration.delay)
+    if old.sums is not None:
+        correction /= sensitivity.of(old.sums, correction)
     light = _light(material, old.trials, weights).add_(correction, alpha=old.search.gain)
     change = material.light(light, inverse=True) - old.search.accepted.control
     reach = old.reach if old.weights is not None else float(change.abs().max()) or np.inf
