@@ -253,6 +253,12 @@ def test_a_trial_that_got_much_worse_is_taken_back():
     assert bench.run(2).left < left
 
 
+@pytest.mark.parametrize("factor", [1e3, 1e8, 1e30])
+def test_a_trial_that_runs_away_spoils_nothing(factor):
+    bench = Bench().run(3).run(1, lambda movie: factor * movie).run(5)
+    assert bench.left < 0.02 and np.abs(bench.played).max() < 1.1
+
+
 def test_a_known_material_needs_no_probe(sheet):
     bench = Bench(shape=SHEET, target=PLATE(-spot(SHEET, 0.45)), known=sheet.rule).run(1)
     assert not bench.rule.probing and bench.run(2).left < 0.03

@@ -124,6 +124,8 @@ def update(
         state = _probed(state, Sample(control, movie.clone(), cost), target, width, periodic)
     if (material := state.material) is None:
         return state, state.probe * probing.pattern(control)
+    if state.progress and cost > steps.RUNAWAY * state.costs[0]:  # its rounding would hide the goal
+        movie, error = filters.filled(target), 0 * target
     new, progress = Sample(control, material.state(movie), cost), state.progress
     goal, trusted = material.goal(new.state, error), material.seen
     if progress:
