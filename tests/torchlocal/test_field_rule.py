@@ -134,6 +134,14 @@ def test_a_patchy_material_is_learned_patch_by_patch():
     assert Bench(lambda u: PLATE(u * np.exp(np.sin(np.arange(64) / 4)))).run(7).left < 0.02
 
 
+def test_a_director_is_turned_by_more_than_its_two_components_show_alone():
+    def play(light):
+        angle = 0.8 + 3 * PLATE(light)
+        return np.stack([np.cos(angle), np.sin(angle)], 1)
+
+    assert Bench(play).run(10).left < 0.02
+
+
 def test_three_by_three_lamps_are_found_on_a_fine_camera():
     bench = Bench(lambda u: PLATE(np.kron(u, np.ones((1, 8, 8)))), (3, 3), rule=optimizer_for)
     assert bench.run(8).left < 0.02

@@ -66,7 +66,7 @@ def identify(
     margin = MARGIN if controls[1].min() >= 0 else 4 * MARGIN  # a gamma is rare but for light
     gamma = GAMMAS[int(np.argmax([shares[0] * (1 + margin), *shares[1:]]))]
     plain, *others = (
-        Stencil(tuple(controls[0].shape[1:]), edge, periodic) for edge in filters.EDGES
+        Stencil(tuple(controls[0].shape[1:]), edge, periodic, len(level)) for edge in filters.EDGES
     )
     material = Material(found, level, scale, plain, gamma)
     before, after = map(material.state, movies)

@@ -3,9 +3,12 @@
     δu(x, t) ≈ Σₖ wₖ · (filter k ∗ δy)(x, t)
 
 So the stencil is a differential operator, as sharp as the noise allows (a Wiener filter). The
-square and the cube of the state are two more channels, for a response that depends on the state.
+state's squares, cubes and the products of its channels are further channels, the `powers`, for a
+response that depends on the state. So a director's angle is found from its two components.
 """
 
+import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -20,7 +23,6 @@ from torchlocal.rules.records import record
 from torchlocal.rules.signals import TINY, Array
 
 Blend = Sequence[tuple[float, Tensor]]  # movies, each with its weight
-POWERS = (2, 3)
 SAMPLES = 40_000  # of a trial: about a hundred for each weight
 # White noise of these shares of δy is assumed in turn. The least caps the stencil's gain.
 FLOORS, LEAST_FOR_POWERS = (0.02, 0.1, 0.5, 2.0), 0.05
@@ -34,6 +36,7 @@ class Stencil:
 
     Attributes:
         shape, edge, periodic: choose the filters.
+        channels: of the state.
         span: the states that have been seen. Beyond them the rule is linear.
         moments: the products of the filters and δu with each other, in two halves of the samples.
         gain: the rms of δy over that of δu in the probe.
@@ -44,6 +47,7 @@ class Stencil:
     shape: tuple[int, ...]
     edge: str
     periodic: bool = False
+    channels: int = 1
     span: tuple[float, float] = (0.0, 0.0)
     moments: Array | float = 0.0
     gain: float = 0.0
@@ -58,7 +62,7 @@ class Stencil:
         """What filters each channel of the state, and what its powers, `(channels, t, y, x)`."""
         assert self.weights is not None
         linear, curved = self._bases
-        split = len(self.weights) * len(linear) // (len(linear) + len(POWERS) * len(curved))
+        split = self.channels * len(linear)
         return [linear.kernel(self.weights[:split]), curved.kernel(self.weights[split:])]
 
     def __call__(self, before: Blend, after: Tensor, delay: int) -> Tensor:
@@ -89,16 +93,16 @@ class Stencil:
         predicted = 0 if (w := self.weights) is None else w @ moments.sum(0)[:-1, :-1] @ w
         moments = MEMORY * self.moments + moments / max(1, predicted)
         gain = self.gain or filters.rms(changes[0]) / size
-        return replace(self, span=span, moments=moments, gain=gain)._solved(len(after))
+        return replace(self, span=span, moments=moments, gain=gain)._solved()
 
-    def _solved(self, channels: int) -> "Stencil":
+    def _solved(self) -> "Stencil":
         """With the model that predicts best: a gain and a lead, a stencil, or one with powers."""
         (linear, curved), halves = self._bases, np.asarray(self.moments)
-        blocks = linear.noise(channels), curved.noise(channels * len(POWERS))
+        blocks = linear.noise(self.channels), curved.noise(len(_factors(self.channels)))
         noise = self.gain**2 * halves[:, -1, -1].sum() * scipy.linalg.block_diag(*blocks)
         noise += np.diag(0.01 * noise.diagonal())  # the filters are nearly dependent
         index = np.arange(len(noise))
-        straight = index < channels * len(linear)
+        straight = index < self.channels * len(linear)
         lead = straight & np.isin(index % len(linear), [TAPS.index(-1), TAPS.index(0)])
 
         def fit(sums: Array, used: Array, floor: float) -> Array:
@@ -122,14 +126,20 @@ class Stencil:
 
 def _changes(before: Blend, after: Tensor, span: tuple[float, float]) -> tuple[Tensor, Tensor]:
     """The change of the state, and that of its powers. Only a difference, so float32 will do."""
-    change = torch.zeros_like(after)
-    powers = after.new_zeros(len(POWERS), *after.shape, dtype=torch.float32)
+    change, factors = torch.zeros_like(after), _factors(len(after))
+    powers = after.new_zeros(len(factors), *after.shape[1:], dtype=torch.float32)
     for weight, state in [(-1.0, after), *before]:
         change.sub_(state, alpha=weight)
         within = state.float().clamp(*span)
-        for total, n in zip(powers, POWERS, strict=True):
-            total.sub_(within**n, alpha=weight)
-    return change.float(), powers.flatten(0, 1)
+        for total, channels in zip(powers, factors, strict=True):
+            total.sub_(functools.reduce(torch.mul, (within[c] for c in channels)), alpha=weight)
+    return change.float(), powers
+
+
+def _factors(channels: int) -> list[tuple[int, ...]]:
+    """For each of the powers, the channels that it multiplies."""
+    pairs = itertools.combinations_with_replacement(range(channels), 2)
+    return [*pairs, *((channel,) * 3 for channel in range(channels))]
 
 
 def _places(cause: Tensor) -> tuple[Tensor, Tensor]:
