@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, signal
 
+from experiments._plants import modes, ring
 from systems import Bead, BlackBox
 from torchlocal import optimizer_for
 from torchlocal.rules.slew import Slew
@@ -158,3 +159,20 @@ def test_a_periodic_protocol_is_the_inverse_at_each_frequency(kind):
     rule, _ = learn(play, wave.real, 2 if known else 7, system, periodic=True, noise=1e-4, **known)
     inverse = (np.exp(2j * np.pi * DT / 3) - 0.8) / 0.2
     assert rule.best_protocol().numpy() == pytest.approx((inverse * wave).real[:-1], abs=0.03)
+
+
+def test_a_move_that_needs_all_of_the_rate_is_learned_down_to_the_noise():
+    play = modes(ring(3, 10))
+    ramp = np.interp(np.arange(400), [30, 130], [0, 1])[:, None]
+    target = np.where(abs(np.arange(401) - 90)[:, None] < 60, np.nan, play(ramp))
+    box = BlackBox(400, 0.01, (1,), (1,)).double()
+    box.protocol.data[50:] = 1
+    rule, _ = learn(play, target, 6, box, noise=0.001, max_rate=1.5)
+    assert left(rule, play) < 0.001
+
+
+def test_a_running_waveform_may_lie_far_from_where_the_apparatus_rests():
+    box = BlackBox(STEPS, DT).double()
+    rule = optimizer_for(box, 3 + 0.5 * np.sin(np.pi * TIME), periodic=True)
+    assert rule.screen(torch.zeros(STEPS + 1))[0].mix_up is None
+    assert rule.screen(torch.full((STEPS + 1,), 100.0))[0].mix_up.kind == "origin"

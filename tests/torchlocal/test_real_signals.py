@@ -105,3 +105,20 @@ def test_a_protocol_that_was_not_uploaded_is_noticed(model, trials):
     for _ in range(3):
         trial()
     assert np.abs(lag(played[-1]) - lag(WAVE)).max() < 0.02
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_sharp_answers_to_known_pulses_are_no_glitches():
+    rng = np.random.default_rng(0)
+    pulses = 1.0 * (np.arange(400) % 70 == 30)
+    seen = signal.lfilter([0] * 7 + [0.7], [1, -0.3], pulses) + 0.002 * rng.normal(size=400)
+    assert fitted_to(pulses, seen)[1].response.impulse[0, 0, 7] == pytest.approx(0.7, abs=0.02)
+
+
+def test_the_answer_to_one_early_step_is_not_taken_for_an_initial_state():
+    rng, age = np.random.default_rng(0), (np.arange(600) - 3).clip(0)
+    step, fading = 1.0 * (np.arange(600) >= 3), np.exp(-age / 80)
+    rings = np.sin(np.outer(age * (1 + 0.03 * fading), rng.uniform(0.03, 0.5, 4)))
+    seen = fading * (rings @ [1, 1 / 2, 1 / 3, 1 / 4]) + 1 - np.exp(-age / 30)
+    response = fitted_to(step, seen + 0.01 * rng.normal(size=600))[1].response
+    assert (response(step[None, :301])[0] - seen[:301]).std() < 0.2 * seen.std()

@@ -193,6 +193,19 @@ def test_thermal_motion_is_not_taken_for_an_answer(seed):
     assert outcome.left < 0.15
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_zero_that_wanders_is_averaged_away():
+    zeros = np.random.default_rng(3).normal(0, 0.04 * LAG(WAVES).std(), 11)
+    assert learned(LAG, LAG(WAVES), spoil=lambda y, n: y + zeros[n] - zeros.mean()).left < PASS
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("gain", [-1, 3])
+def test_a_known_recording_that_the_trials_belie_is_dropped(gain):
+    known = [(protocol := waves(1, 700, 1), gain * LAG(protocol))]
+    assert learned(LAG, LAG(WAVES**2), trials=6, known=known, bounds=(0, 2)).left < PASS
+
+
 def test_known_recordings_are_checked_too():
     seen = STAGE(protocol := waves(1, 500, 1)) + 0.003 * np.resize(GARBAGE, (501, 1))
     seen[200] = 50
@@ -216,6 +229,9 @@ SPOILS = {
     "blank": spoiled(2, slice(None), 0.0),
     "actuator off": spoiled(2, slice(None), 0.004 * GARBAGE),
     "another unit": lambda measured, trial: measured * (15 if trial == 3 else 1),
+    "huge garbage in 0": spoiled(0, slice(None), 30 * GARBAGE),
+    "another prefix twice": lambda measured, trial: measured * (1000 if trial in (3, 4) else 1),
+    "two knocks": lambda measured, trial: measured + 5 * np.sin(3 * TIME) * (trial in (4, 6)),
     "lost": spoiled(1, slice(None), np.nan),
     "long gap": spoiled(2, slice(100, 220), np.nan),
     "always gaps": spoiled(None, slice(None, None, 7), np.nan),

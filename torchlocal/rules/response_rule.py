@@ -15,11 +15,11 @@ from torchlocal.rules.adaptive import AdaptiveRule
 from torchlocal.rules.composed import ComposedRule
 from torchlocal.rules.interfaces import Driven
 from torchlocal.rules.members import controls_to_host, to_host
-from torchlocal.rules.response.known import as_trials
+from torchlocal.rules.response.known import as_trials, unexplained
 from torchlocal.rules.response.learner import ResponseState
 from torchlocal.rules.response.trials import REMEMBERED, Trials
 from torchlocal.rules.screening import glitches
-from torchlocal.rules.screening.screen import RecordingWarning
+from torchlocal.rules.screening.screen import RecordingWarning, TraceScreen
 
 MOST_PAIRS = 4096  # of a control and a sensor; each has its own impulse response
 LONGEST_KNOWN = 4096  # rows of an earlier recording that are used, or as many as a trial has
@@ -74,7 +74,9 @@ class ResponseRule(ComposedRule):
             self.memory["learner"] = ResponseState(known=tuple(self._earlier(known)))
 
     learner = property(lambda self: choices.response_learner(self, leads=True))
-    screener = property(lambda self: choices.screener(self, always=True))
+    screener = property(
+        lambda self: TraceScreen(self.traits, self.target, self.trusting, self._repeats)
+    )
     feedback_law = property(lambda self: choices.linear_feedback(self, leads=True))
 
     def _check_system(self) -> None:
@@ -142,8 +144,11 @@ class ResponseRule(ComposedRule):
         flat, faults = np.zeros_like(seen[0]), []
         for controls, lines in zip(played, seen, strict=True):
             found = glitches(lines, flat, controls, flat, tracked=False)
-            # With no response to go by, a lasting jump may well be the apparatus's own.
-            for fault in [one for one in found.glitches if one.kind != "jumped"]:
+            # A lasting jump may well be the apparatus's own, and so is a spike that a fit explains.
+            wild = [one for one in found.glitches if one.kind == "wild"]
+            odd = unexplained(controls, lines) if wild else flat
+            stuck = [one for one in found.glitches if one.kind in ("frozen", "saturated")]
+            for fault in [one for one in wild if odd[one.sensor, one.rows].any()] + stuck:
                 lines[fault.sensor, fault.rows] = np.nan
                 faults.append(fault)
         for fault in faults[:1]:

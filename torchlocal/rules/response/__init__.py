@@ -3,6 +3,4 @@
 All but `learner` is plain NumPy on the host, for one member of a batch. Time is the last axis, and
 a protocol repeats its last row so that it is as long as a measurement. A threshold that gives no
 other reason was chosen on the plants of the `apparatus` benchmark and of `test_response_rule.py`.
-A threshold in this folder that gives no derivation is empirical, and
-`experiments/benchmarks/apparatus.py` shows what a change of it costs.
 """

@@ -23,7 +23,7 @@ def identify(state: FitState, summary: Summary) -> tuple[Response, Fit] | None:
     """The fit to all trials; `None` if they all had the same protocol."""
     groups, rows = [summary.trials], summary.target.shape[-1]
     # A response need hold only near the target, so a trial counts less the farther off it was.
-    least = max(summary.costs.min(), 1e-6)
+    least = max(summary.costs.min(), 2 * summary.wander, 1e-6)
     variances = [
         np.maximum(summary.costs, summary.costs**2).clip(least) * least / summary.trials.counts
     ]

@@ -6,12 +6,15 @@ A recording may start anywhere. Its initial state and its offset are fitted, and
 import numpy as np
 import scipy
 
+from torchlocal.rules.response.fitting import HUBER
+from torchlocal.rules.response.model import Response
 from torchlocal.rules.response.poles import Form, with_delay
 from torchlocal.rules.response.threads import one_thread
 from torchlocal.rules.response.trials import Trials
 from torchlocal.rules.signals import Array, interpolated
 
 NOT_AT_REST = 0.8  # an initial state is believed if it cuts what a fit leaves to this share
+QUIET = 0.1  # of the largest move of a signal, or of its length
 FORM = Form(periodic=False, frugal=True)
 
 
@@ -27,6 +30,18 @@ def as_trials(recordings: list[tuple[Array, Array]], period: int | None) -> Tria
     return Trials.of(controls + recordings[0][0][:, :1], measured)
 
 
+@one_thread()
+def unexplained(controls: Array, measured: Array) -> Array:
+    """Where a fit misses by far more than usual, and by half as much as the signal moves there."""
+    change, answers = _from_rest(controls, measured, None)
+    fits = [with_delay(change[:, None], change[:0, None], y[None], FORM) for y in answers]
+    impulse = np.array([fit.impulse for fit in fits])
+    left = abs(answers - Response.linear(impulse, 0 * impulse).apply(change))
+    usual = np.median(left, -1, keepdims=True) / 0.6745
+    moves = scipy.ndimage.morphological_gradient(answers, (1, 9))
+    return np.asarray(left > np.maximum(HUBER * usual, moves / 2))
+
+
 def _from_rest(controls: Array, measured: Array, period: int | None) -> tuple[Array, Array]:
     """The controls' change since their first row, and the sensors' answer to that alone."""
     change, rows = controls - controls[:, :1], controls.shape[-1]
@@ -36,7 +51,7 @@ def _from_rest(controls: Array, measured: Array, period: int | None) -> tuple[Ar
         line = line - np.median(line[:2])
         still = with_delay(change[:, None], level[:0], line[None], FORM)
         moving = with_delay(np.r_[change, kick][:, None], level, line[None], FORM)
-        if moving.residual < NOT_AT_REST * still.residual:
+        if moving.residual < NOT_AT_REST * still.residual and not _is_step_from_rest(change, line):
             line, still = line - moving.impulse[-1] - moving.settled, moving
         answers.append(line)
         impulses.append(still.impulse[: len(change)])
@@ -46,6 +61,15 @@ def _from_rest(controls: Array, measured: Array, period: int | None) -> tuple[Ar
     both = (scipy.fft.rfft(x, 2 * rows) for x in (np.array(impulses), change))
     tails = scipy.fft.irfft(np.einsum("scf,cf->sf", *both))[:, rows:]
     return _wrapped(change, period), _wrapped(np.c_[answers, tails], period)
+
+
+def _is_step_from_rest(change: Array, line: Array) -> bool:
+    """An initial state could stand in for the answer to one step, so a quiet start decides."""
+    moves = np.flatnonzero((abs(np.diff(change)) > QUIET * abs(change).max(-1)[:, None]).any(0))
+    if not len(moves) or np.ptp(moves) > QUIET * len(line):
+        return False
+    ranges = scipy.ndimage.morphological_gradient(line, moves[0] + 1)
+    return bool(np.ptp(line[: moves[0] + 1]) <= QUIET * ranges.max())
 
 
 def _wrapped(signals: Array, period: int) -> Array:

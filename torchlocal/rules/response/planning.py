@@ -12,7 +12,8 @@ from torchlocal.rules.signals import TINY, Array, padded, rms, signal, spectrum
 
 DAMPING = 3.0  # times the error that the step cannot be trusted to remove
 ITERATIONS, BOUNDED_ITERATIONS = 60, 150
-MULTIPLIER_ROUNDS = 5  # what then still exceeds a rate is projected away
+MULTIPLIER_ROUNDS, STIFFER = 6, 5.0  # each round raises the penalty on rates by this factor
+EXCESS = 0.005  # of a rate; so little beyond it is projected away
 LEVELS = 4  # times that a tenth of the damping is tried
 WORTHWHILE = 0.8  # less damping must cut the error to this share,
 EFFORT = 1.5  # and may enlarge the change only by this times the factor by which it cuts the error
@@ -226,7 +227,8 @@ def _limited(problem: Problem, damping: float, start: Array, room: Room) -> Arra
             cost, x.ravel(), jac=True, method="L-BFGS-B", bounds=bounds, options=options
         )
         x = found.x.reshape(start.shape)
-        pull = beyond(x)
-        if not pull.any():
+        # A small error makes a soft penalty, and to project what that leaves would undo the plan.
+        if (abs(beyond(x) - pull) <= EXCESS * (rise - fall) / 2).all():
             break
+        pull, stiffness = beyond(x) / STIFFER, STIFFER * stiffness
     return np.asarray((sizes * problem.rows_of(x)).clip(room.low, room.high))

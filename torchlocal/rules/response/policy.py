@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from torchlocal.rules.response import identifying, probing, stepping
 from torchlocal.rules.response.goal import Goal
 from torchlocal.rules.response.state import FIRST_WAIT, WORSE, FitState, Summary, needs_replay
-from torchlocal.rules.signals import Array
+from torchlocal.rules.signals import Array, rms
 
 SLOW = 0.4  # a model that is 40% off leaves this share of the error; one that leaves more is tested
 PROMISING, CREDIBLE = 0.8, 0.35  # a fit takes over if it promises this share, at this misfit
@@ -54,7 +54,7 @@ def plan(state: FitState, goal: Goal, pace: float = 1.0) -> tuple[FitState, Plan
 
 def refit(state: FitState, summary: Summary) -> FitState:
     """With the response that the trials now show, if they show one."""
-    if state.search.setbacks >= 2:  # the apparatus may have changed since
+    if state.earlier and _belied(state, summary):
         state = replace(state, earlier=None)
     found = identifying.identify(state, summary)
     if found is None:
@@ -66,6 +66,14 @@ def refit(state: FitState, summary: Summary) -> FitState:
     if summary.costs.min() < PROMISING * summary.costs[0] or not state.leads:
         return replace(state, fit=fit)
     return replace(state, fit=fit, response=None, sizes=None)  # the earlier fit was of noise
+
+
+def _belied(state: FitState, summary: Summary) -> bool:
+    """Whether the steps have not done what earlier trials promised, as after a change of gain."""
+    if state.response is None or summary.at_noise_floor:
+        return False
+    first, last = state.response(summary.trials.controls[[0, -1]])
+    return bool(summary.innovation(0) >= SLOW * rms(last - first, None))
 
 
 def _stalls(summary: Summary, pace: float) -> bool:

@@ -9,7 +9,7 @@ from torchlocal.rules.records import record
 from torchlocal.rules.response import trials as remembered
 from torchlocal.rules.response.goal import Goal
 from torchlocal.rules.response.model import Response
-from torchlocal.rules.response.trials import Trials
+from torchlocal.rules.response.trials import LUCK, Trials
 from torchlocal.rules.signals import Array, interpolated, rms
 
 NOISE_MARGIN = 1.2  # an error up to this many times the noise leaves under 2/3 of that to learn
@@ -103,7 +103,8 @@ class Summary:
     Attributes:
         target, trials: in the scale of the state, and with no gaps.
         costs: the rms error of each trial, where the target is not free.
-        white, noise: the white noise of each sensor; the rms of all that does not repeat.
+        white, wander: the white noise of each sensor; the rms of slower noise.
+        noise: the rms of all that does not repeat.
         best: the place of the best trial.
     """
 
@@ -112,7 +113,8 @@ class Summary:
         self.trials = remembered.filled(state.trials, state.response, self.target)
         self.costs = rms(self.errors(self.trials.measured), (1, 2))
         self.white = remembered.white_noise(self.trials, self.target)
-        self.noise = max(float(rms(self.white)), state.scatter)
+        self.wander = remembered.wander(self.trials, state.response, self.white)
+        self.noise = max(float(np.hypot(rms(self.white), self.wander)), state.scatter)
         self.best = self.trials.place(state.best)
         self.response, self.periodic = state.response, goal.periodic
 
@@ -129,17 +131,7 @@ class Summary:
 
     @property
     def at_noise_floor(self) -> bool:
-        return self.expected_cost <= max(NOISE_MARGIN * self.noise, ROUNDING)
-
-    def repeatability(self) -> float:
-        """`noise`, or what the last trials show of it if their steps were too small to blame."""
-        if self.response is None or len(self.trials) < 4:
-            return self.noise
-        recent = self.trials[-4:]
-        planned = np.diff(self.response(recent.controls), axis=0)
-        innovations = rms(np.diff(recent.measured, axis=0) - planned, (1, 2))
-        small = (innovations > WORSE * rms(planned, (1, 2))).all()
-        return max(self.noise, float(np.median(innovations) / np.sqrt(2)) * bool(small))
+        return self.expected_cost <= max(NOISE_MARGIN * self.noise, LUCK * self.wander, ROUNDING)
 
     def innovation(self, place: int) -> float:
         """How much the latest trial differs from the one at `place`, beyond the response."""
@@ -197,6 +189,7 @@ def _judged(state: FitState, summary: Summary, goal: Goal, repeated: bool) -> Fi
     stale = summary.trials.staleness[summary.best].max() > summary.noise**2
     probing = state.leads and state.response is None  # then a trial is better only by luck
     accept = cost <= expected * (SETBACK if stale else 1 / SETBACK if probing else 1)
+    accept |= cost < LUCK * summary.wander  # then the latest plan has averaged most trials
     accept |= (best.controls[0] != goal.allowed(best.controls[0])).any()
     if repeated and not accept:
         return state
@@ -209,7 +202,9 @@ def _after_a_repeat(state: FitState, summary: Summary, place: int) -> FitState:
     """Two trials of one protocol differ by noise, or else the apparatus has changed."""
     change, costs, trials = summary.innovation(place), summary.costs, state.trials
     state = replace(state, checked=state.latest)
-    if costs[-1] > WORSE * costs[place] and change > 3 * rms(summary.white):
+    if costs[-1] > WORSE * costs[place] and change > 3 * np.hypot(
+        rms(summary.white), summary.wander
+    ):
         trials = replace(trials, drift=np.append(trials.drift[:-1], trials.drift[-1] + change**2))
         changed = replace(state, trials=trials, earlier=None, scatter=0.0)
         return replace(changed, drifting=True, search=Backtracking(state.latest))

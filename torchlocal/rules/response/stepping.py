@@ -39,7 +39,7 @@ def _low_passed(protocol: Array, state: FitState, summary: Summary, goal: Goal) 
     for cutoff in rows / 1.5 ** np.arange(1, 9):
         slow = scipy.fft.idct(cosines / (1 + (np.arange(rows) / cutoff) ** 8))
         slow = goal.allowed(start + slow)
-        if _effect(state.response, protocol, slow - protocol) > unnoticed:
+        if _effect(state.response, protocol, slow - protocol, goal.weights.clip(1)) > unnoticed:
             break
         smooth = slow
     return smooth
@@ -53,7 +53,9 @@ def planned(state: FitState, summary: Summary, goal: Goal) -> tuple[Array, float
         summary.costs < WILD * summary.costs[0]
     )
     response, trials = state.response, summary.trials[sound] if sound.any() else summary.trials
-    weights = anderson_weights(trials, summary.errors(trials.measured), summary.noise)
+    weights = anderson_weights(
+        trials, summary.errors(trials.measured), summary.noise, summary.wander
+    )
     drives = response.drive(trials.controls)
     drive, measured = mixed(weights, drives), mixed(weights, trials.measured)
     sizes = np.where(state.sizes > 0, np.maximum(state.sizes, rms(drive - drives[0])), 0)
@@ -119,5 +121,5 @@ def _trust_share(state: FitState, summary: Summary, best: Array, change: Array) 
     return float(min(1, whole, ((each + TINY) / (abs(change).max(-1) + TINY)).min()))
 
 
-def _effect(response: Response, protocol: Array, change: Array) -> float:
-    return float(rms(response(protocol + change) - response(protocol), None)) + TINY
+def _effect(response: Response, protocol: Array, change: Array, weights: Array | int = 1) -> float:
+    return float(rms(weights * (response(protocol + change) - response(protocol)), None)) + TINY

@@ -11,6 +11,8 @@ from torchlocal.rules.signals import TINY, Array, interpolated, noise_level, rms
 
 REMEMBERED = 12  # trials: the probes and the steps of a usual run
 RIDGE = 0.1  # the share of a trial's squared error that no other trial is trusted to cancel
+RECENT = 8  # trials that show the wander
+LUCK = 3.0  # times the wander, which has so few independent values that chance goes this far
 
 
 @record
@@ -96,6 +98,26 @@ def white_noise(trials: Trials, target: Array) -> Array:
     return np.asarray(np.nanmedian(np.where(levels > 1.5 * levels.min(0), np.nan, levels), 0))
 
 
+def wander(trials: Trials, response: Response | None, white: Array) -> float:
+    """The rms of what is new in each trial beside the `white` noise: hum, jitter, a shifting zero.
+
+    It makes successive differences oppose each other, as drift does not (Roll's estimator).
+    """
+    if response is None or len(trials) < 5:
+        return 0.0
+    recent, floor = trials[-RECENT:], 2 * np.mean(white**2)
+    planned = np.diff(response(recent.controls), axis=0)
+    steps = np.diff(recent.measured, axis=0) - planned
+    small = rms(planned, (1, 2)) < LUCK * rms(steps, (1, 2))  # after a larger step, blame the fit
+    products = np.sort(-np.mean(steps[1:] * steps[:-1], (1, 2))[small[1:] & small[:-1]])
+    if len(products) < 2:
+        return 0.0
+    # One odd trial makes one large product. Several are no wander either, if the others agree.
+    products[-1] = products[-2]
+    agreement = np.quantile(outlier_scores(recent, response), 0.3, method="lower") - floor
+    return float(np.sqrt(max(min(products.mean() - floor, LUCK**2 * agreement), 0)))
+
+
 def contrasts(trials: Trials, variances: Array) -> Array:
     """Independent differences between the trials, each with a variance of one."""
     steps = np.diff(np.eye(len(trials)), axis=0)
@@ -114,13 +136,14 @@ def outlier_scores(trials: Trials, response: Response) -> Array:
     return np.asarray((apart + np.diag(np.full(len(apart), apart.max()))).min(0) / rest.shape[1])
 
 
-def anderson_weights(trials: Trials, errors: Array, noise: float) -> Array:
+def anderson_weights(trials: Trials, errors: Array, noise: float, wander: float) -> Array:
     """Weights that sum to 1 and give the least error (Anderson mixing). This averages the noise.
 
     Trials since which the apparatus has drifted by more than the `noise` get none.
     """
     valid = trials.staleness.diagonal() <= noise**2
     errors = errors[valid].reshape(valid.sum(), -1)
-    gram, weights = errors @ errors.T, np.zeros(len(trials))
-    weights[valid] = np.linalg.solve(gram + np.diag(RIDGE * gram.diagonal() + TINY), valid[valid])
+    gram, weights = errors @ errors.T / errors.shape[1], np.zeros(len(trials))
+    ridge = RIDGE * gram.diagonal() + (LUCK * wander) ** 2 + TINY
+    weights[valid] = np.linalg.solve(gram + np.diag(ridge), valid[valid])
     return np.asarray(weights / weights.sum())

@@ -27,9 +27,9 @@ FINAL = (
 def diagnose(state: FitState, goal: Goal, interval: float) -> Diagnosis:
     """The verdict and the noise floor, from the fit that the last step has made."""
     summary = Summary(state, goal)
-    noise = summary.repeatability()
+    noise = summary.noise
     each = (summary.white if noise <= rms(summary.white) else noise) * state.scale[:, 0]
-    name, cause = _verdict(state, summary, noise, goal, interval)
+    name, cause = _verdict(state, summary, goal, interval)
     quiet = not state.leads and name in ("probing", "learning")
     return Diagnosis(name, cause, float(rms(each)), quiet)
 
@@ -45,9 +45,7 @@ def unheard(state: FitState) -> str | None:
     )
 
 
-def _verdict(
-    state: FitState, summary: Summary, noise: float, goal: Goal, interval: float
-) -> tuple[str, str]:
+def _verdict(state: FitState, summary: Summary, goal: Goal, interval: float) -> tuple[str, str]:
     """The name of the cause, and the cause in words."""
     recent = np.diff(summary.trials.drift)[-3:]
     if state.drifting and recent.max() > 0.1 * summary.expected_cost**2:
@@ -56,7 +54,6 @@ def _verdict(
             f"the apparatus drifts, by about {share:.2g} of the first error in each trial, so "
             "only the latest protocols still do what they did. Keep learning while you work"
         )
-    summary.noise = noise
     if summary.at_noise_floor and summary.costs[-1] > 3 * max(summary.expected_cost, REACHED):
         return "learning", "the last trial was far worse than the best, and more will show why"
     if summary.expected_cost < REACHED and not summary.at_noise_floor:
@@ -104,7 +101,7 @@ def _with_a_response(
     gains = [
         (stepping.planned(state, summary, without)[1], name, f"{words} in {held.any(0).mean():.1%}")
         for name, words, held, without in limits
-        if held.any()
+        if held.any() and state.fit and left > state.fit.noise  # less may be the fit's own error
     ]
     if len(gains) > 1 and min(gains)[0] >= PROMISED * left:  # each hides the other
         left = (

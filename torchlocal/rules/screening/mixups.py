@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from torchlocal.rules.response.trials import LUCK
 from torchlocal.rules.screening.faults import Fault
 from torchlocal.rules.signals import TINY, Array, noise_level, padded, rms
 
@@ -73,6 +74,7 @@ def mix_up(measured: Array, target: Array, expected: Expectation, spare: int = 0
     """
     block = -(-measured.shape[-1] // MOST_ROWS)
     seen, usual = (_coarse(x, block) for x in (measured, expected.measured))
+    doubts = np.maximum(expected.doubt, LUCK * np.ravel(expected.scatter))
     for sensor, line in enumerate(seen):
         offset, start = np.median(line - usual[sensor]), np.median((line - usual[sensor])[:3])
         least = max(
@@ -81,7 +83,7 @@ def mix_up(measured: Array, target: Array, expected: Expectation, spare: int = 0
         if least > 0 and min(abs(offset), abs(start)) > least and offset * start > 0:
             return Fault("origin", sensor, size=float(offset))
         surprise = float(np.std(line - usual[sensor]))
-        if surprise > expected.doubt[sensor] and np.ptp(usual[sensor]) > 0:
+        if surprise > doubts[sensor] and np.ptp(usual[sensor]) > 0:
             options = list(_rearranged(line, usual, sensor, expected, spare, block))
             if options and (best := min(options, key=lambda pair: pair[0]))[0] < surprise:
                 return best[1]

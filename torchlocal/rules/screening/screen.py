@@ -92,6 +92,7 @@ class TraceScreen(Screen):
     traits: Traits
     target: Tensor
     trusting: bool = False
+    periodic: bool = False
 
     def __call__(
         self, state: LastTrial | None, fits: Sequence[FitState], protocol: Tensor, recording: Tensor
@@ -134,6 +135,9 @@ class TraceScreen(Screen):
         played = np.stack([controls_to_host(one, self.traits.batch) for one in protocols], 1)
         wanted = self._wanted(self._recorded(recording))
         expected = self._expected(state, fits, played[:, 0], wanted)
+        if self.periodic:  # a running waveform may lie far from where the apparatus rests
+            spans = abs(wanted).max((1, 2)).tolist()
+            expected = [replace(e, span=span) for e, span in zip(expected, spans, strict=True)]
         before = [None] * len(wanted) if state is None else list(state.raw)
         members = zip(self._recorded(recording), before, wanted, played, expected, strict=True)
         return [
@@ -166,7 +170,8 @@ class TraceScreen(Screen):
         now = answers(controls)
         pairs = zip(last.cleaned, now - answers(last.controls), strict=True)
         found = [Expectation(y + change, error * change.std(-1)) for y, change in pairs]
-        if len(fits) != 1 or last.stale or (fit := fits[0]).drifting:
+        # While probes go on, the fit may promise an answer that does not come.
+        if len(fits) != 1 or last.stale or (fit := fits[0]).drifting or fit.action == "probe":
             return found
         recent = fit.trials[-RECENT:]
         earlier = {
