@@ -19,15 +19,21 @@ from torchlocal.rules.signals import TINY, Array, noise_level, rms
 from torchlocal.tables import InputError, Series, unit_factor
 
 # Rules of thumb, not derived.
-MATCH = 0.02  # of the protocol's spread, beyond the noise: what sampling between two rows leaves
+MATCH = 0.02  # of the column's spread, beyond the noise: what sampling between two rows leaves
 MISMATCH = 0.7  # likewise; this much is left of a column that holds something else
+SEEN = 5.0  # standard errors, which the best of all starts does not reach by chance
+ROUNDS = 10  # of reweighting
 
 
 class Match(NamedTuple):
-    """The `sample` at which a protocol starts, and the rms `residual` beyond the noise."""
+    """The `sample` at which a protocol starts, and the rms `residual` beyond the noise.
+
+    A protocol is `seen` if it explains more of the recording than chance would.
+    """
 
     residual: float
     sample: int
+    seen: bool
 
 
 def read(run: Record, sources: Sequence[Source], options: dict[str, Any]) -> Repeats:
@@ -78,7 +84,7 @@ def _identified(
     row = task.labels.dt / (unit_factor(copy.time_unit, task.labels.time_unit) or 1.0)
     each = 1.0 if copy.times is None else row / copy.step()  # samples in a row
     matches = [_match(copy, protocol, each, options["start"]) for protocol in protocols]
-    spread = max(float(rms(x.std(-1))) for x in (copy.values.T, protocols[-1]))
+    spread = float(rms(copy.values.std(0)))
     # Late protocols are nearly alike, so an earlier one must fit clearly better.
     residuals = [one.residual for one in matches]
     number = int(np.argmin(residuals))
@@ -86,15 +92,33 @@ def _identified(
         number = len(matches) - 1
     known = residuals[number] <= MATCH * spread
     match = matches[number if known else -1]
-    if match.residual > MISMATCH * spread and np.ptp(protocols[-1]) and not options["force"]:
-        problem = f"{', '.join(copy.names)} is unlike every protocol of this run"
-        raise InputError(
-            copy.source, f"{problem}; give --played the controls' columns, or --force."
+    unlike = match.residual > MISMATCH * spread or not match.seen
+    if unlike and np.ptp(protocols[-1], axis=1).any() and not options["force"]:
+        names = ", ".join(copy.names)
+        problem = (
+            f"{names} is unlike every protocol of this run; give --played the controls' columns"
         )
+        if known:
+            problem = f"{names} shows only noise; upload {task.protocol_file} and check the monitor"
+        raise InputError(copy.source, f"{problem}, or --force.")
     if copy.times is not None and np.ptp(protocols[number], axis=1).any():
         options["start"] = float(copy.times[match.sample])
     middles = (match.sample + each * (np.arange(task.steps) + 0.5) // 1).astype(int)
-    return options, number if known else None, copy.values.take(middles, 0, mode="clip")
+    lines = zip(copy.values.take(middles, 0, mode="clip").T, protocols[-1], strict=True)
+    return options, number if known else None, np.array([_calibrated(*x) for x in lines]).T
+
+
+def _calibrated(line: Array, control: Array) -> Array:
+    """A monitor's `line` in the unit of the `control`, which most of its rows are taken to show."""
+    if not (np.ptp(control) and np.ptp(line)) or np.corrcoef(line, control)[0, 1] < 0.5:
+        return np.asarray(line - np.median(line - control))
+    # Rows at the extremes may be clipped, and Cauchy's weights leave other distortions out.
+    inner = np.minimum(line - line.min(), line.max() - line) > MATCH * np.ptp(line)
+    weights = usable = inner + 1e-3
+    for _ in range(ROUNDS):
+        gain, offset = np.polyfit(control, line, 1, w=weights)
+        weights = usable / np.hypot(line - gain * control - offset, MATCH * line.std())
+    return np.asarray((line - offset) / gain)
 
 
 def _match(copy: Series, protocol: Array, each: float, start: Any) -> Match:
@@ -121,4 +145,5 @@ def _match(copy: Series, protocol: Array, each: float, start: Any) -> Match:
     seen = seen[:, (sample := min(sample, len(left) - 1)) :][:, :count]
     gain = np.sum(seen * held, -1, keepdims=True).clip(0) / power
     noise = NOISE_MARGIN * float(rms(noise_level(seen - gain * held)))
-    return Match(max(left[sample] - noise**2, 0) ** 0.5, sample)
+    stands_out = bool(explained[:, sample].sum() > (SEEN * noise) ** 2)
+    return Match(max(left[sample] - noise**2, 0) ** 0.5, sample, stands_out)

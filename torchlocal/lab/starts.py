@@ -28,7 +28,7 @@ def first(task: Task, given: Any) -> Tensor | None:
                 return torch.tensor(values, dtype=torch.float64).expand(shape)
     series = _protocol(task, given)
     if len(rows := _at_our_rows(task, series)) - task.steps not in (0, 1):
-        problem = f"it lasts {len(rows)} rows of the target's step; give --first {task.steps}."
+        problem = f"it lasts {len(rows)} of the target's steps; give a protocol of {task.steps}."
         raise InputError(series.source, problem)
     return torch.tensor(rows[: task.steps])
 
@@ -55,8 +55,11 @@ def _protocol(task: Task, source: recordings.Source) -> Series:
     count = task.settings["controls"]
     series = recordings.series(ApparatusTask, source, {"width": count})
     if series.values.shape[1] != count:
-        problem = f"it has {series.values.shape[1]} controls, and the run {count}; give --controls."
-        raise InputError(series.source, problem)
+        raise InputError(
+            series.source,
+            f"it has {series.values.shape[1]} columns of controls, and the run {count}; give a "
+            "file with only the times and the controls, or their number as --controls.",
+        )
     return series
 
 

@@ -100,6 +100,19 @@ def test_the_played_column_gives_the_start_and_the_protocol(cli):
     cli.refuses(f"refine run {with_command(np.sin(9 * TIMES[:-1]))} --played u", "unlike every")
 
 
+@pytest.mark.parametrize("gain", [0.1, 10])
+def test_the_gain_of_a_monitor_does_not_get_into_the_protocol(cli, gain):
+    start(cli, trials=4)
+    cli(f"refine run {with_command(protocol().clip(-0.8, 0.8), gain)} --played u")
+    assert "differs from the protocol" in cli.err
+    assert np.abs(lag(protocol()) - WANTED).max() < 0.05
+
+
+def test_a_played_column_of_noise_alone_is_refused(cli):
+    start(cli, trials=1)
+    cli.refuses(f"refine run {with_command(0 * protocol())} --played u", "only noise")
+
+
 def test_a_move_with_a_free_part_at_a_limited_rate(cli):
     wanted = 1.0 * (TIMES > 2)
     start(cli, "--max-rate 1.2 --free 1:3", 6, wanted)
