@@ -39,7 +39,7 @@ def allow_gaps(rule: ComposedRule) -> None:
 
 def screener(rule: ComposedRule, always: bool = False) -> screen.Screen:
     if always or has_few(rule):
-        return screen.TraceScreen(rule.traits, rule.target, rule.trusting)
+        return screen.TraceScreen(rule.traits, rule.target, rule.trusting, rule._repeats)
     return screen.Screen()
 
 

@@ -19,7 +19,7 @@ from torchlocal.rules.response.known import as_trials, unexplained
 from torchlocal.rules.response.learner import ResponseState
 from torchlocal.rules.response.trials import REMEMBERED, Trials
 from torchlocal.rules.screening import glitches
-from torchlocal.rules.screening.screen import RecordingWarning, TraceScreen
+from torchlocal.rules.screening.screen import RecordingWarning
 
 MOST_PAIRS = 4096  # of a control and a sensor; each has its own impulse response
 LONGEST_KNOWN = 4096  # rows of an earlier recording that are used, or as many as a trial has
@@ -74,9 +74,7 @@ class ResponseRule(ComposedRule):
             self.memory["learner"] = ResponseState(known=tuple(self._earlier(known)))
 
     learner = property(lambda self: choices.response_learner(self, leads=True))
-    screener = property(
-        lambda self: TraceScreen(self.traits, self.target, self.trusting, self._repeats)
-    )
+    screener = property(lambda self: choices.screener(self, always=True))
     feedback_law = property(lambda self: choices.linear_feedback(self, leads=True))
 
     def _check_system(self) -> None:
