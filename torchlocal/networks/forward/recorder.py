@@ -2,20 +2,20 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torchlocal.networks import internals
-from torchlocal.networks.forward import functions, recurrence
+from torchlocal.networks.forward import functions
 from torchlocal.networks.forward.checkpoints import Checkpoint
 from torchlocal.networks.forward.ledger import Ledger
 from torchlocal.networks.forward.products import Spreads
 from torchlocal.networks.forward.questions import Questions
+from torchlocal.networks.forward.routes import ROUTES
 from torchlocal.networks.graph import replay, weights
 from torchlocal.networks.graph.names import Names
 from torchlocal.networks.graph.operations import describe
@@ -29,10 +29,7 @@ from torchlocal.networks.graph.record import (
     results_in,
     split_call,
 )
-from torchlocal.networks.temporary import temporarily
 
-Args = Sequence[Any]
-Kwargs = dict[str, Any]
 RUNNING: dict[int, Ledger] = {}  # the passes that are being recorded now, by thread
 _TREATMENTS: dict[int, tuple[Callable[..., Any], Operation]] = {}  # torch's ops are slow to hash
 
@@ -64,11 +61,13 @@ class Recorder(internals.Mode):
             torch.clear_autocast_cache()
 
     @internals.never_compiled
-    def __torch_dispatch__(self, op: Any, types: Any, args: Args = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self, op: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
         route, operation = _TREATMENTS.get(id(op)) or _treatment(op)
         return route(self, operation, args, kwargs or {})
 
-    def record(self, operation: Operation, args: Args, kwargs: Kwargs) -> Any:
+    def record(self, operation: Operation, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         """Run one operation as a whole, and give its results their values."""
         ledger = self.ledger
         if (token := internals.running_checkpoint()) or ledger.checkpoint:
@@ -98,7 +97,10 @@ class Recorder(internals.Mode):
                 step.synapse = synapse
             if operation.random:
                 step.random = replay.random_state(inputs[0].device)
-        result, written = self._run(operation, args, kwargs)
+        if operation.writes or ledger.checkpoint:
+            result, written = self._run(operation, args, kwargs)
+        else:
+            result, written = operation.run(*args, **kwargs), []
         if written and not enabled and not operation.cuts:
             return result
         outputs = results_in(result) or written
@@ -119,7 +121,9 @@ class Recorder(internals.Mode):
                 self._watch_for_transport(step, value)
         return result
 
-    def _run(self, operation: Operation, args: Args, kwargs: Kwargs) -> tuple[Any, list[Tensor]]:
+    def _run(
+        self, operation: Operation, args: Sequence[Any], kwargs: dict[str, Any]
+    ) -> tuple[Any, list[Tensor]]:
         """The result of the operation, and the tensors that it changed in place."""
         ledger, checkpoint = self.ledger, self.ledger.checkpoint
         if checkpoint:
@@ -163,52 +167,12 @@ class Recorder(internals.Mode):
             raise refusal(f"The autograd.Function {self._function.name}", inputs, self._names)
         return self._function
 
-    def _attention(self, operation: Operation, args: Args, kwargs: Kwargs) -> Any:
-        """Without dropout it keeps its fused kernel, which stores no attention matrix."""
-        query = args[0]
-        if any(args[4:5]):  # the CPU has no fused kernel with dropout
-            with nullcontext() if query.is_cpu else sdpa_kernel(SDPBackend.MATH):
-                return self.decompose(operation, args, kwargs)
-        values = [self.ledger.read(part) for part in args[:4] if part is not None]
-        # The CPU's kernel has a direct rule, which gives the mask no error.
-        plain = all(v.role is not WEIGHT for v in values) and not any(v.learns for v in values[3:])
-        if plain and query.is_cpu and query.ndim == 4:
-            return self.decompose(operation, args, kwargs)
-        return self.record(operation, args, kwargs)
-
-    def _embedding_bag(self, operation: Operation, args: Args, kwargs: Kwargs) -> Any:
-        """Torch takes a kernel without a derivative for a table that seems to need none."""
-        return self.record(describe(internals.embedding_bag), args, kwargs)
-
-    def _recurrent(self, operation: Operation, args: Args, kwargs: Kwargs) -> Any:
-        """A recurrent layer runs as plain products, which can be recorded."""
-        if args[0].is_cpu or operation.op is operation.op.overloadpacket.data:  # a packed sequence
-            mkldnn, cudnn = torch.backends.mkldnn, torch.backends.cudnn
-            with temporarily(mkldnn, enabled=False), temporarily(cudnn, enabled=False):
-                return self.decompose(operation, args, kwargs)
-        with self:
-            return recurrence.layers(operation.name, *args)
-
-    def _fused_cell(self, operation: Operation, args: Args, kwargs: Kwargs) -> Any:
-        """Off the CPU, the gates of a recurrent cell are one kernel, which is written out."""
-        with self:
-            return recurrence.CELLS["lstm" if "lstm" in operation.name else "gru"](*args)
-
-
-# Operations that would hide their weights or their random draws in a fused kernel.
-_ROUTES: dict[str, Callable[..., Any]] = {
-    "scaled_dot_product_attention": Recorder._attention,
-    "_embedding_bag_forward_only": Recorder._embedding_bag,
-    **dict.fromkeys(recurrence.CELLS, Recorder._recurrent),
-    **dict.fromkeys(["_thnn_fused_lstm_cell", "_thnn_fused_gru_cell"], Recorder._fused_cell),
-}
-
 
 def _treatment(op: Any) -> tuple[Callable[..., Any], Operation]:
     """Decide once how every call of `op` is recorded."""
     operation = describe(op)
     usual = Recorder.decompose if operation.composite else Recorder.record
-    return _TREATMENTS.setdefault(id(op), (_ROUTES.get(operation.name, usual), operation))
+    return _TREATMENTS.setdefault(id(op), (ROUTES.get(operation.name, usual), operation))
 
 
 def refusal(what: str, inputs: list[Value], names: Names) -> NotImplementedError:

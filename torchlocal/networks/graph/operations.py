@@ -1,9 +1,12 @@
 """Looking up what the recorder must know of an operation: its use of memory and of weights."""
 
 import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torchlocal.networks import internals
 from torchlocal.networks.graph import replay
@@ -52,3 +55,17 @@ def _is_pointwise(op: Any) -> bool:
     """Torch tags some in-place operations only in their pure form."""
     pure = getattr(torch.ops.aten, op.overloadpacket.__name__.removesuffix("_"), op.overloadpacket)
     return any(torch.Tag.pointwise in getattr(pure, form).tags for form in pure.overloads())
+
+
+@contextmanager
+def unfused() -> Iterator[None]:
+    """Have recurrent layers and attention run as plain products, which can be recorded."""
+    mkldnn: Any = torch.backends.mkldnn
+    cudnn: Any = torch.backends.cudnn
+    before = mkldnn.enabled, cudnn.enabled
+    mkldnn.enabled = cudnn.enabled = False
+    try:
+        with sdpa_kernel(SDPBackend.MATH):
+            yield
+    finally:
+        mkldnn.enabled, cudnn.enabled = before
