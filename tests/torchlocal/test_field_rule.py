@@ -296,7 +296,8 @@ def test_channels_with_no_neighbours_are_learned_too():
 
 
 @pytest.mark.parametrize("edge", filters.EDGES)
-def test_the_samples_and_the_convolution_agree_with_scipy(edge):
+def test_the_samples_and_the_convolution_agree_with_scipy(edge, monkeypatch):
+    monkeypatch.setattr(basis, "STRIP", 3)
     filtering = basis.bases((50, 7, 12), edge)[0]
     movie, weights = (
         torch.randn(1, 81, 7, 12).double(),

@@ -15,6 +15,7 @@ TAPS = range(-2, 6)  # frames that are read one by one, counted from the first t
 # In frames and in controls. The wider ones are for larger movies, of which they span a fortieth.
 SPANS, WIDTHS, SHARE = (3.0, 9.0, 27.0), (0.75, 1.5, 3.0, 6.0, 12.0), 40
 PAST = 32  # frames that the stencil remembers, for what the camera cannot see, such as an inhibitor
+STRIP = 96  # rows of an image that are filtered at once, which bounds the memory
 ORDERS = ((0, 0), (0, 1), (1, 0), (0, 2), (2, 0), (1, 1))  # of the derivatives along y and x
 
 
@@ -38,7 +39,10 @@ class Basis:
         """`movie` under one `kernel`, with a frame for each row of the protocol."""
         reach = 0, self.y.shape[1] // 2, self.x.shape[1] // 2
         padded = filters.extended(self._longer(movie, delay), reach, self.edge)
-        return filters.correlated(padded, kernel)
+        strips, overlap = -(-movie.shape[2] // STRIP), 2 * reach[1]
+        rows = range(0, movie.shape[2], height := -(-movie.shape[2] // strips))
+        parts = (padded[:, :, row : row + height + overlap] for row in rows)
+        return torch.cat([filters.correlated(part, kernel).clone() for part in parts], 2)
 
     def sampled(self, movie: Tensor, delay: int, rows: Tensor, columns: Tensor) -> Tensor:
         """Each filter of each channel at some places: `(steps, rows, columns, filters)`."""

@@ -128,6 +128,7 @@ def update(
         movie, error = filters.filled(target), 0 * target
     new, progress = Sample(control, material.state(movie), cost), state.progress
     goal, trusted = material.goal(new.state, error), material.seen
+    del error  # a large movie's peak of memory is yet to come
     if progress:
         noise = _noise(goal - new.state)
         progress, material, trusted = steps.counted(

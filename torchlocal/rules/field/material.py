@@ -37,7 +37,7 @@ class Material:
         seen = self.registration(error.nan_to_num(), grid)
         if (free := error.isnan()).any():
             seen /= self.registration((~free).to(error.dtype), grid)  # 0 / 0 if all is free
-        return (state + seen).where(self.seen, torch.nan)
+        return (state + seen).float().where(self.seen, torch.nan)
 
     @property
     def seen(self) -> Tensor:

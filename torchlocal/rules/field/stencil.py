@@ -67,7 +67,8 @@ class Stencil:
 
     def __call__(self, before: Blend, after: Tensor, delay: int) -> Tensor:
         """The change of control that turns the state `before` into the state `after`."""
-        changes, total = _changes(before, after, self.span), torch.zeros_like(after[:1, 1:])
+        changes = _changes(before, after, self.span)
+        total = torch.zeros_like(changes[0][:1, 1:])
         parts = zip(self._bases, self.kernels(), changes, strict=True)
         for basis, kernels, movie in parts:
             for kernel, channel in zip(kernels, movie, strict=True):
@@ -125,15 +126,16 @@ class Stencil:
 
 
 def _changes(before: Blend, after: Tensor, span: tuple[float, float]) -> tuple[Tensor, Tensor]:
-    """The change of the state, and that of its powers. Only a difference, so float32 will do."""
-    change, factors = torch.zeros_like(after), _factors(len(after))
-    powers = after.new_zeros(len(factors), *after.shape[1:], dtype=torch.float32)
+    """The change of the state, and that of its powers. A camera resolves less than float32."""
+    change, factors = torch.zeros_like(after, dtype=torch.float32), _factors(len(after))
+    powers = change.new_zeros(len(factors), *after.shape[1:])
     for weight, state in [(-1.0, after), *before]:
-        change.sub_(state, alpha=weight)
-        within = state.float().clamp(*span)
+        within = state.to(change, copy=True)
+        change.sub_(within, alpha=weight)
+        within.clamp_(*span)
         for total, channels in zip(powers, factors, strict=True):
             total.sub_(functools.reduce(torch.mul, (within[c] for c in channels)), alpha=weight)
-    return change.float(), powers
+    return change, powers
 
 
 def _factors(channels: int) -> list[tuple[int, ...]]:

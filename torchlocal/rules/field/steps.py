@@ -69,7 +69,7 @@ def counted(
     states = list(zip(old.weights.tolist(), (one.state for one in old.trials), strict=True))
     asked, error = ((goal - one.state).nan_to_num_().square_().mean((0, 1)) for one in (best, new))
     rise = new.cost / (best.cost + TINY)
-    cause = material.light(new.control) - _light(material, old.trials, old.weights)
+    cause = (material.light(new.control) - _light(material, old.trials, old.weights)).float()
     caused = _widened((material.stencil.gain * cause).square_().mean((0, 1)))
     specks = (error > CLEAR * (asked + CLEAR * (error.median() + caused))).float()
     if 0 < float(specks.mean()) < SPECK and new.cost < first / 2:
