@@ -85,6 +85,11 @@ class Pretend(Tensor):
 
     # What torch does for the tensors of a real device, but not for a subclass:
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "data":
+            self.values_ = value.values_
+
     def tolist(self) -> Any:
         return self.cpu().tolist()
 
