@@ -8,6 +8,7 @@ import scipy
 
 Array = np.ndarray[Any, np.dtype[Any]]
 TINY = 1e-150  # keeps a division by zero away, and can still be squared
+MEDIAN_OF_ABS_NORMAL = 0.6745
 
 
 def rms(values: Array, axis: int | tuple[int, ...] | None = -1) -> Array:
@@ -51,7 +52,12 @@ def noise_level(signals: Array) -> Array:
     """The standard deviation of the white noise on each signal, from fourth differences."""
     if signals.shape[-1] < 8:
         return np.zeros(signals.shape[:-1])
-    return np.asarray(np.median(np.abs(np.diff(signals, 4)), -1) / (0.6745 * np.sqrt(70)))
+    return np.asarray(robust_std(np.diff(signals, 4))[..., 0] / np.sqrt(70))
+
+
+def robust_std(values: Array, axis: int | tuple[int, ...] = -1) -> Array:
+    """The deviation from zero along `axis`, which is kept. A few outliers do not sway it."""
+    return np.asarray(np.median(abs(values), axis, keepdims=True) / MEDIAN_OF_ABS_NORMAL)
 
 
 def mixed(weights: Array, trials: Array) -> Array:

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchlocal.core.precision import precise
+from torchlocal.rules.signals import MEDIAN_OF_ABS_NORMAL
 
 WINDOW = 4  # the Gaussian is cut off at this many widths
 LONGEST_DIRECT_KERNEL = 257  # beyond this many taps an FFT is faster
-MEDIAN_OF_ABS_NORMAL = 0.6745
 FEWEST_ROWS_FOR_NOISE = 32  # which give the noise to about 30%
 LONG = 1_000_000  # rows; of more, a part tells enough about the noise
 

@@ -13,6 +13,7 @@ from torchlocal.networks.graph import replay
 from torchlocal.networks.graph.derivatives import DERIVATIVES, OTHER
 from torchlocal.networks.graph.kernels import FASTER
 from torchlocal.networks.graph.record import Operation
+from torchlocal.networks.temporary import temporarily
 
 # Sums of products, and where their two factors stand. These are the weight layers.
 _PRODUCTS = dict.fromkeys(["linear", "convolution", "mm", "bmm", "mv", "dot"], (0, 1))
@@ -60,12 +61,10 @@ def _is_pointwise(op: Any) -> bool:
 @contextmanager
 def unfused() -> Iterator[None]:
     """Have recurrent layers and attention run as plain products, which can be recorded."""
-    mkldnn: Any = torch.backends.mkldnn
-    cudnn: Any = torch.backends.cudnn
-    before = mkldnn.enabled, cudnn.enabled
-    mkldnn.enabled = cudnn.enabled = False
-    try:
-        with sdpa_kernel(SDPBackend.MATH):
-            yield
-    finally:
-        mkldnn.enabled, cudnn.enabled = before
+    mkldnn, cudnn = torch.backends.mkldnn, torch.backends.cudnn
+    with (
+        temporarily(mkldnn, enabled=False),
+        temporarily(cudnn, enabled=False),
+        sdpa_kernel(SDPBackend.MATH),
+    ):
+        yield

@@ -39,9 +39,8 @@ class Basis:
         """`movie` under one `kernel`, with a frame for each row of the protocol."""
         reach = 0, self.y.shape[1] // 2, self.x.shape[1] // 2
         padded = filters.extended(self._longer(movie, delay), reach, self.edge)
-        strips, overlap = -(-movie.shape[2] // STRIP), 2 * reach[1]
-        rows = range(0, movie.shape[2], height := -(-movie.shape[2] // strips))
-        parts = (padded[:, :, row : row + height + overlap] for row in rows)
+        height = STRIP + 2 * reach[1]
+        parts = (padded[:, :, row : row + height] for row in range(0, movie.shape[2], STRIP))
         return torch.cat([filters.correlated(part, kernel).clone() for part in parts], 2)
 
     def sampled(self, movie: Tensor, delay: int, rows: Tensor, columns: Tensor) -> Tensor:

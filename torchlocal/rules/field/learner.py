@@ -17,6 +17,7 @@ from torchlocal.rules.learner import Diagnosis, Learner, Proposal, Trial
 from torchlocal.rules.limits import Limits
 from torchlocal.rules.records import record
 
+RUNAWAY = 100.0  # times the first cost: such a trial is taken back, and teaches nothing
 NO_MATCH = (
     "nothing in the movie matches the probe; check that the projector is on, that the camera sees "
     "it and starts with it, that the bounds span its range, and that the material answers alike "
@@ -124,12 +125,16 @@ def update(
         state = _probed(state, Sample(control, movie.clone(), cost), target, width, periodic)
     if (material := state.material) is None:
         return state, state.probe * probing.pattern(control)
-    if state.progress and cost > steps.RUNAWAY * state.costs[0]:  # its rounding would hide the goal
+    ran_away = state.progress is not None and cost > RUNAWAY * state.costs[0]
+    if ran_away:  # its rounding would hide the goal
         movie, error = filters.filled(target), 0 * target
     new, progress = Sample(control, material.state(movie), cost), state.progress
     goal, trusted = material.goal(new.state, error), material.seen
     del error  # a large movie's peak of memory is yet to come
-    if progress:
+    if progress and ran_away:
+        search = progress.search.after(new, progress.search.gain, accept=False, reject=True)
+        progress = replace(progress, search=search)
+    elif progress:
         noise = _noise(goal - new.state)
         progress, material, trusted = steps.counted(
             progress, material, new, goal, noise, state.costs[0]

@@ -22,7 +22,6 @@ from torchlocal.rules.signals import TINY, Array
 KEPT, KEPT_IF_LARGE, LARGE = 5, 3, 2_000_000  # trials, of two movies each; values in a movie
 FIRST_GAIN = 0.8  # since a probe cannot show what the material does at the target's amplitude
 CLEAR = 3.0  # times the noise: a smaller change teaches the stencil nothing
-RUNAWAY = 100.0  # times the first cost: such a trial is taken back, and teaches nothing
 # Raising the mean square of the controls by 1% must lower that of the error by this many %. So a
 # target that cannot be reached does not wind them up (Regińska's corner of the L-curve).
 THRIFT = 1.0
@@ -59,12 +58,6 @@ def counted(
 ) -> tuple[Progress, Material, Tensor]:
     """With the `new` trial; the material with what that taught; and the places to judge it by."""
     best, trusted = old.search.accepted, material.seen
-    if new.cost > RUNAWAY * first:
-        return (
-            replace(old, search=old.search.after(new, old.search.gain, False, True)),
-            material,
-            trusted,
-        )
     assert old.weights is not None
     states = list(zip(old.weights.tolist(), (one.state for one in old.trials), strict=True))
     asked, error = ((goal - one.state).nan_to_num_().square_().mean((0, 1)) for one in (best, new))

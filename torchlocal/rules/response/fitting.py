@@ -7,7 +7,7 @@ import numpy as np
 from torchlocal.rules.response import actuators
 from torchlocal.rules.response.model import Response
 from torchlocal.rules.response.poles import Form, with_delay
-from torchlocal.rules.signals import TINY, Array, mixed, rms
+from torchlocal.rules.signals import TINY, Array, mixed, rms, robust_std
 
 STRONGEST = 4  # independent differences that the dynamics are fitted to
 MOST_ACTUATORS, FEWEST_ROWS, LONGEST_SLEW = 8, 80, 20_000  # beyond these the fit stays linear
@@ -82,7 +82,7 @@ def fit(
 
 def _outliers(left: Array) -> Array:
     """What lies beyond Huber's limit, if a few such rows make up most of what a fit has `left`."""
-    limit = HUBER * np.median(abs(left), (0, 2), keepdims=True) / 0.6745
+    limit = HUBER * robust_std(left, (0, 2))
     beyond = left - left.clip(-limit, limit)
     rare = (beyond != 0).mean((0, 2), keepdims=True) < RARE
     return np.asarray(beyond * (rare & (rms(beyond, (0, 2)) > 0.5 * rms(left, (0, 2)))[:, None]))

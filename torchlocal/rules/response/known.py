@@ -11,7 +11,7 @@ from torchlocal.rules.response.model import Response
 from torchlocal.rules.response.poles import Form, with_delay
 from torchlocal.rules.response.threads import one_thread
 from torchlocal.rules.response.trials import Trials
-from torchlocal.rules.signals import Array, interpolated
+from torchlocal.rules.signals import Array, interpolated, robust_std
 
 NOT_AT_REST = 0.8  # an initial state is believed if it cuts what a fit leaves to this share
 QUIET = 0.1  # of the largest move of a signal, or of its length
@@ -37,9 +37,8 @@ def unexplained(controls: Array, measured: Array) -> Array:
     fits = [with_delay(change[:, None], change[:0, None], y[None], FORM) for y in answers]
     impulse = np.array([fit.impulse for fit in fits])
     left = abs(answers - Response.linear(impulse, 0 * impulse).apply(change))
-    usual = np.median(left, -1, keepdims=True) / 0.6745
     moves = scipy.ndimage.morphological_gradient(answers, (1, 9))
-    return np.asarray(left > np.maximum(HUBER * usual, moves / 2))
+    return np.asarray(left > np.maximum(HUBER * robust_std(left), moves / 2))
 
 
 def _from_rest(controls: Array, measured: Array, period: int | None) -> tuple[Array, Array]:
