@@ -6,6 +6,8 @@ import torch
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+from tests import cases
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)  # the suite runs one process on each core
@@ -20,6 +22,7 @@ def pytest_addoption(parser):
         action="store_true",
         help="put the shared cases on a pretend accelerator that has no float64",
     )
+    parser.addoption("--cuda", action="store_true", help="put the shared cases on the GPU")
 
 
 def pytest_configure(config):
@@ -28,6 +31,9 @@ def pytest_configure(config):
 
         _pretend.install()
         _pretend.machine.float64 = False
+        cases.DEVICE = "pretend"
+    if config.getoption("--cuda"):
+        cases.DEVICE = "cuda"
 
 
 @pytest.fixture(autouse=True)

@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 
 import torch
 
+DEVICE = "cpu"  # of the cases; pytest's --pretend and --cuda change it
+
 
 def run_trial(module):
     module()
@@ -30,7 +32,7 @@ def all_cases(*, on_cpu=False):
     names = [info.name for info in pkgutil.iter_modules(__path__)]
     modules = [importlib.import_module(f"{__name__}.{name}") for name in names]
     cases = {name: case for module in modules for name, case in module.CASES.items()}
-    if on_cpu or not is_pretending():
+    if on_cpu or DEVICE == "cpu":
         return cases
     return {name: _moved(case) for name, case in cases.items()}
 
@@ -41,4 +43,4 @@ def is_pretending():
 
 
 def _moved(case):
-    return replace(case, module=lambda: case.module().to("pretend"))
+    return replace(case, module=lambda: case.module().to(DEVICE))

@@ -208,3 +208,20 @@ def test_lightning_trains_as_a_plain_loop_does(tmp_path):
     assert_close(
         task.state_dict(), train(plain, FeedbackAlignment(plain, 0.1, "dfa", momentum=0.9), 3)
     )
+
+
+@pytest.mark.parametrize("kind", [nn.LSTM, nn.GRU, nn.RNN, nn.LSTMCell, nn.GRUCell, nn.RNNCell])
+def test_autocast_reaches_the_products_of_a_recurrent_layer(kind):
+    def gradient(model):
+        with torch.autocast("cpu"), torch.backends.mkldnn.flags(enabled=False, allow_tf32=None):
+            model(x).float().square().sum().backward()
+        return [parameter.grad for parameter in model.parameters()]
+
+    def first(model, h):
+        result = model.cell(h)
+        return result[0] if isinstance(result, tuple) else result
+
+    model, x = zoo.between(first, cell=kind(6, 6)), torch.randn(5, 6)
+    twin = copy.deepcopy(model)
+    FeedbackAlignment(model, 0.1, "exact")
+    assert_close(gradient(model), gradient(twin), rtol=0.03, atol=0.02)

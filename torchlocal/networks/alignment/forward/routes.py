@@ -11,6 +11,7 @@ from contextlib import nullcontext
 from typing import Any, Protocol
 
 import torch
+from torch.overrides import enable_reentrant_dispatch
 
 from torchlocal.networks import internals, recurrence
 from torchlocal.networks.alignment.forward.ledger import Ledger
@@ -79,11 +80,14 @@ def _embedding_bag(recorder: Recorder, operation: Operation, args: Args, kwargs:
 
 
 def _recurrent(recorder: Recorder, operation: Operation, args: Args, kwargs: Kwargs) -> Any:
-    if args[0].is_cpu or operation.op is operation.op.overloadpacket.data:  # a packed sequence
-        with unfused():
-            return recorder.decompose(operation, args, kwargs)
-    with recorder:
-        return recurrence.layers(operation.op.overloadpacket.__name__, *args)
+    """Autocast has no rule for these as a whole, so it must reach the products inside them."""
+    is_packed = operation.op is getattr(operation.op.overloadpacket, "data", None)
+    with enable_reentrant_dispatch():
+        if args[0].is_cpu or is_packed or operation.name not in recurrence.CELLS:
+            with unfused():
+                return recorder.decompose(operation, args, kwargs)
+        with recorder:
+            return recurrence.layers(operation.name, *args)
 
 
 def _written_out(cell: Callable[..., Any]) -> Callable[..., Any]:
@@ -98,6 +102,7 @@ def _written_out(cell: Callable[..., Any]) -> Callable[..., Any]:
 
 ROUTES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(recurrence.CELLS, _recurrent),
+    **{f"{name}_cell": _recurrent for name in recurrence.CELLS},
     "_thnn_fused_lstm_cell": _written_out(recurrence.lstm_cell),
     "_thnn_fused_gru_cell": _written_out(recurrence.gru_cell),
     "scaled_dot_product_attention": _attention,
