@@ -2,21 +2,12 @@
 
 import math
 import numbers
-import reprlib
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from systems import _devices
-
-
-def count(name: str, value: Any) -> int:
-    """`value` as a whole number of at least 1."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
-        raise ValueError(f"{name} is {value!r}; give a whole number of at least 1.")
-    return int(value)
+from torchlocal.core import checks, memory
 
 
 def shape(sides: Any) -> tuple[int, ...]:
@@ -41,19 +32,9 @@ def tensor(name: str, values: Any, like: Tensor | None = None, *, gaps: bool = F
 
     With `gaps`, NaN may mark a value that was not measured.
     """
-    try:
-        copy = values.detach() if isinstance(values, Tensor) else torch.tensor(_array(values))
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} is {reprlib.repr(values)}, which is not a number or a rectangular array of "
-            "numbers; give a tensor, a NumPy array or lists of equal length."
-        ) from None
-    if copy.is_complex():
-        raise ValueError(f"{name} is complex; give real numbers.")
     if like is None:
-        copy = copy.to(torch.get_default_dtype(), copy=True)
-    else:
-        copy = copy.to(like, copy=True)
+        like = torch.empty(0, device=values.device if isinstance(values, Tensor) else None)
+    copy = checks.tensor(name, values, like)
     row = first_bad_row(copy.nan_to_num(0.0, math.inf, math.inf) if gaps else copy)
     if row is not None and copy.ndim == 0:
         raise ValueError(f"{name} is {values!r}; give a finite number that {copy.dtype} can hold.")
@@ -63,15 +44,6 @@ def tensor(name: str, values: Any, like: Tensor | None = None, *, gaps: bool = F
             "fill in or remove that value."
         )
     return copy
-
-
-def _array(values: Any) -> np.ndarray:
-    if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
-        values = [value.detach().cpu().numpy() for value in values]
-    if np.ma.is_masked(values):  # asarray would pass off what lies under the mask as data
-        values = values.astype(float).filled(np.nan)
-    array = np.asarray(values)
-    return np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
 
 
 def first_bad_row(values: Tensor) -> int | None:
@@ -89,7 +61,7 @@ def fits_in_memory(what: str, values: float, remedy: str, like: Tensor | None = 
     They have the dtype and device of `like`, or else torch's defaults.
     """
     like = torch.empty(0) if like is None else like
-    needed, total = values * like.element_size(), _devices.memory(like.device)
+    needed, total = values * like.element_size(), memory.total(like.device)
     if needed > total:
         owner = "this machine" if like.is_cpu else like.device
         raise ValueError(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from systems._devices import with_float64
+from torchlocal.core.precision import with_float64
 
 LARGEST = 2**24  # values in a scan; beyond, memory costs more than the launches that it saves
 BLOCK = 32  # rows that `decay_scan` advances with one matrix product

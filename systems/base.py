@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from systems import _checks
-from systems._devices import full_precision
+from torchlocal.core import checks
+from torchlocal.core.precision import full_precision
 
 # Training holds this many arrays the size of a protocol or a trajectory: the target, the trial,
 # the update, the best protocol so far and their temporaries.
@@ -50,7 +51,7 @@ class System(nn.Module):
         batch_shape: tuple[int, ...] = (),
     ) -> None:
         super().__init__()
-        self.steps = _checks.count("steps", steps)
+        self.steps = checks.count("steps", steps)
         self.dt = _checks.positive("dt", dt)
         control_shape, self.state_shape = map(_checks.shape, (control_shape, state_shape))
         self.batch_shape = tuple(batch_shape)

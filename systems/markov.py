@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from systems import _checks
-from systems._devices import full_precision
 from systems._scan import matrix_scan
 from systems.base import System
+from torchlocal.core.precision import full_precision
 
 ROUNDING = 2e-3  # how far given probabilities may stray from the simplex
 NOISE = 0.25  # the same for measured ones; counts and percentages are still caught

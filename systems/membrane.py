@@ -12,6 +12,7 @@ from systems import _checks
 from systems._periodic import PeriodicGrid
 from systems._scan import beats_loop, matrix_scan
 from systems.base import System
+from torchlocal.core import checks
 
 
 class Membrane(System):
@@ -189,7 +190,7 @@ class Membrane(System):
 
 def _as_cells(shape: Any) -> tuple[int, ...]:
     sides = tuple(shape) if isinstance(shape, Iterable) else (shape,)
-    cells = tuple(_checks.count("a side of shape", side) for side in sides)
+    cells = tuple(checks.count("a side of shape", side) for side in sides)
     if len(cells) not in (1, 2) or math.prod(cells) < 2:
         raise ValueError(f"shape is {shape!r}; give n or (ny, nx), with at least two cells in all.")
     return cells

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from systems import _checks
 from systems._jit import kernel
+from torchlocal.core import checks
 
 
 class SpringNetwork(nn.Module):
@@ -64,9 +65,9 @@ class SpringNetwork(nn.Module):
         anchor: Any = 0.0,
     ) -> None:
         super().__init__()
-        self.dt, self.substeps = _checks.positive("dt", dt), _checks.count("substeps", substeps)
+        self.dt, self.substeps = _checks.positive("dt", dt), checks.count("substeps", substeps)
         self.linear = isinstance(nodes, numbers.Number)  # as springs are that have no length
-        places = torch.zeros(_checks.count("nodes", nodes), 1) if self.linear else nodes
+        places = torch.zeros(checks.count("nodes", nodes), 1) if self.linear else nodes
         self.register_buffer("places", places := _checks.tensor("nodes", places))
         if places.ndim != 2 or not places.numel():
             raise ValueError(

@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from systems import _checks
 from systems.base import System
+from torchlocal.core import checks
 
 
 class Sheet(System):
@@ -135,7 +136,7 @@ class Sheet(System):
 
 def _grid(name: str, sides: Any) -> tuple[int, ...]:
     _pair(name, sides)
-    return tuple(_checks.count(f"a side of {name}", side) for side in sides)
+    return tuple(checks.count(f"a side of {name}", side) for side in sides)
 
 
 def _pair(name: str, values: Any) -> list[float]:

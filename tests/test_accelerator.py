@@ -10,11 +10,11 @@ from torch.testing import assert_close
 import systems
 from experiments.benchmarks._pretend import machine
 from experiments.benchmarks.devices import count
-from systems import _devices
 from tests import gpu
 from tests.cases import all_cases, is_pretending
 from tests.torchlocal.networks import zoo
 from torchlocal import FeedbackAlignment, Monitor, optimizer_for, train
+from torchlocal.core import memory
 
 DEVICE = "pretend" if is_pretending() else "cuda"
 CASES = all_cases(on_cpu=True)
@@ -145,7 +145,7 @@ def test_a_step_on_a_field_takes_no_more_launches_for_a_longer_movie():
 @only_pretend
 def test_a_run_is_held_to_the_memory_of_its_device(monkeypatch):
     monkeypatch.setattr(machine, "memory", 2**16)
-    monkeypatch.setattr(_devices, "_own_memory", _devices._own_memory.__wrapped__)
+    monkeypatch.setattr(memory, "_own", memory._own.__wrapped__)
     bead = systems.Bead(1000, 0.1, 0.2)
     with pytest.raises(ValueError, match=r"pretend:0 has .* fewer steps"):
         bead.to(DEVICE)()

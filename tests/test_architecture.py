@@ -47,7 +47,8 @@ def loaded_by(code):
 
 
 def test_a_simulator_knows_no_rule():
-    assert importers("systems", of="torchlocal") == []
+    names = (name for path in sources("systems") for name in imported(path))
+    assert {name[1] for name in names if name[0] == "torchlocal"} == {"core"}
 
 
 def test_only_the_lab_knows_both():

@@ -7,7 +7,6 @@ import torch
 import torch.distributed as dist
 
 import systems
-from systems import _devices
 from systems.nematic import gpu
 from systems.particles import ranks as ensemble
 from torchlocal import FeedbackAlignment
@@ -36,14 +35,13 @@ def test_a_containers_limit_counts(groups, files, tmp_path, monkeypatch):
         FeedbackAlignment(model, 0.1)
         model(torch.ones(1, 2)).sum().backward()
 
-    for module in (_devices, memory):
-        monkeypatch.setattr(module, "ROOT", tmp_path)
+    monkeypatch.setattr(memory, "ROOT", tmp_path)
     build(), learn()
     files = {f"sys/fs/cgroup/{name}": files[name] for name in files} | {"proc/self/cgroup": groups}
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    assert _devices.memory(CPU) == 2**20
+    assert memory.total(CPU) == 2**20
     with pytest.raises(ValueError, match="fewer steps"):
         build()
     with pytest.raises(MemoryError, match="free on cpu"):
@@ -91,7 +89,7 @@ def cuda(monkeypatch):
 
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch, "ones", on_cpu)
-    monkeypatch.setattr(devices, "memory", lambda device: found.memory)
+    monkeypatch.setattr(memory, "total", lambda device: found.memory)
     monkeypatch.setattr(gpu, "works", lambda device, dtype: found.triton)
     return found
 

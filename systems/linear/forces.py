@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from systems import _checks
-from systems._devices import full_precision, with_float64
 from systems.linear import dynamics, gaussian, matrices
 from systems.particles.base import Trapped, trailing
+from torchlocal.core.precision import full_precision, with_float64
 
 SOFTEST = 1e-3  # the least stiffness that `project` allows, over the least at the start
 

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from systems import _checks
 from systems.nematic import measured
+from torchlocal.core import checks
+from torchlocal.core.periodic import nearest_image
 
 ORDERED = 0.25 + 0.75 * math.sqrt(1 - 8 / (3 * 3.5))  # q of the ordered state at U = 3.5
 
@@ -207,7 +209,7 @@ def grid_shape(shape: Any) -> tuple[int, int]:
     """`shape` as `(ny, nx)`."""
     if not isinstance(shape, Sequence) or len(shape) != 2:
         raise ValueError(f"shape is {shape!r}; give (ny, nx).")
-    ny, nx = _checks.count("ny", shape[0]), _checks.count("nx", shape[1])
+    ny, nx = checks.count("ny", shape[0]), checks.count("nx", shape[1])
     _checks.fits_in_memory(f"A grid of {ny:,} by {nx:,}", 40 * ny * nx, "use a smaller grid")
     return ny, nx
 
@@ -216,11 +218,6 @@ def cell_centres(ny: int, nx: int, like: Tensor) -> Tensor:
     """`(x, y)` of each cell, `(ny, nx, 2)`."""
     axes = (torch.arange(cells, dtype=like.dtype, device=like.device) for cells in (nx, ny))
     return torch.stack(torch.meshgrid(*axes, indexing="xy"), -1)
-
-
-def nearest_image(offset: Tensor, size: Tensor | int) -> Tensor:
-    """The shortest equivalent of `offset` in a periodic box of `size`."""
-    return offset - size * (offset / size).round()
 
 
 def floating(values: Any) -> Tensor | None:

@@ -15,6 +15,7 @@ from systems.base import System
 from systems.nematic import physics, stepping
 from systems.nematic.defects import Defects, find_defects
 from systems.nematic.tracking import Tracks, track_defects
+from torchlocal.core import checks
 
 Backend = Literal["auto", "torch", "compile"]
 RUNAWAY = 10.0  # no entry of a physical Q exceeds 2/3
@@ -72,7 +73,7 @@ class ActiveNematic(System):
         field = _initial_field(initial)
         *batch, _, ny, nx = field.shape
         super().__init__(steps, dt, (ny, nx), (3, ny, nx), tuple(batch))
-        self.substeps = _checks.count("substeps", substeps)
+        self.substeps = checks.count("substeps", substeps)
         self.material = physics.Material(
             _finite("flow_alignment", flow_alignment),
             _checks.positive("energy_scale", energy_scale),

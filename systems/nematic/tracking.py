@@ -8,7 +8,8 @@ from torch import Tensor
 
 from systems import _checks
 from systems.nematic import measured
-from systems.nematic.defects import Defects, defect_slots, floating, nearest_image
+from systems.nematic.defects import Defects, defect_slots, floating
+from torchlocal.core.periodic import nearest_image
 
 LONGEST_WAIT = 5  # frames for which a track waits for a defect that is out of sight
 

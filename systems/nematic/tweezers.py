@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from systems import _checks
-from systems.nematic.defects import cell_centres, floating, grid_shape, nearest_image
+from systems.nematic.defects import cell_centres, floating, grid_shape
+from torchlocal.core.periodic import nearest_image
 
 
 def tweezers(

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from systems import _checks
 from systems.particles import equilibrium
 from systems.particles.base import Trapped, trailing
 from systems.particles.landscape import Landscape, Potential
+from torchlocal.core import checks
 
 SOFTEST = 1e-3  # a learned stiffness stays above this fraction of its starting value
 
@@ -34,7 +34,7 @@ class Cloud(Trapped):
         **constants: Any,
     ) -> None:
         super().__init__(steps, dt, start, state_shape, **constants)
-        self.substeps = _checks.count("substeps", substeps)
+        self.substeps = checks.count("substeps", substeps)
         self.landscape = landscape
         if isinstance(landscape.potential, nn.Module):  # so that it follows `.to()` and is saved
             self.energy_module = landscape.potential

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from systems import _checks
-from systems._devices import full_precision
 from systems.particles import hopping
 from systems.particles.base import trailing
 from systems.particles.cloud import Cloud
@@ -23,6 +22,7 @@ from systems.particles.grid import (
 from systems.particles.inversion import Balance, Response, norm
 from systems.particles.landscape import Landscape, Potential
 from systems.particles.observables import kl_divergence
+from torchlocal.core.precision import full_precision
 
 LOST = 1.0  # the KL divergence beyond which a trial says little about the target
 EDGE = 1e-2  # density in an outer cell, relative to the peak, at which the grid is too narrow

@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from systems import _checks
+from torchlocal.core import checks
 
 
 def as_grid(grid: Any) -> Tensor:
     """The cell centres `(cells,)`, from themselves or from `(low, high, cells)`."""
     if isinstance(grid, tuple) and len(grid) == 3:
         low, high = _checks.tensor("grid", grid[:2]).tolist()
-        cells = _checks.count("The number of cells", grid[2])
+        cells = checks.count("The number of cells", grid[2])
         _checks.fits_in_memory(f"A grid of {cells:,} cells", 4 * cells, "use fewer cells")
         grid = torch.linspace(low, high, cells)
     centres = _checks.tensor("grid", grid)

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from systems import _checks
-from systems._devices import full_precision
 from systems._scan import beats_loop, matrix_scan
 from systems.particles import equilibrium, moments, noise, ranks
 from systems.particles.base import trailing
@@ -18,6 +17,8 @@ from systems.particles.cloud import Cloud
 from systems.particles.inversion import Balance, Response, norm
 from systems.particles.landscape import Landscape, Potential
 from systems.particles.potentials import Harmonic
+from torchlocal.core import checks
+from torchlocal.core.precision import full_precision
 
 POOL = 8192  # the fewest equilibrium positions from which the particles of a trial are drawn
 LOOSEST = 0.3  # of a control's first grip on the particles; below it, the control moves less
@@ -78,9 +79,9 @@ class Langevin(Cloud):
         distributed: bool = False,
     ) -> None:
         start = _checks.tensor("start", start)
-        dim = None if dim is None else _checks.count("dim", dim)
+        dim = None if dim is None else checks.count("dim", dim)
         landscape = Landscape.checked(potential, start, dim)
-        particles = _checks.count("particles", particles)
+        particles = checks.count("particles", particles)
         share = ranks.own_share(particles) if distributed else range(particles)
         row = (len(share), *landscape.axes)
         super().__init__(landscape, steps, dt, start, row, substeps, mobility=mobility, beta=beta)

@@ -1,20 +1,20 @@
 """An ensemble split over the processes of `torch.distributed`."""
 
-import os
-
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchlocal.core.ranks import place, started, take_own_gpu
+
 
 def own_share(particles: int) -> range:
     """The particles that this process moves."""
-    if not (dist.is_available() and dist.is_initialized()):
+    if not started():
         raise RuntimeError(
             "distributed=True needs a process group; start the program with torchrun and call "
             "torch.distributed.init_process_group() first."
         )
-    rank, ranks = dist.get_rank(), dist.get_world_size()
+    rank, ranks = place()
     if particles < ranks:
         raise ValueError(f"particles is {particles}; give at least one for each of {ranks} ranks.")
     return range(particles * rank // ranks, particles * (rank + 1) // ranks)
@@ -34,8 +34,7 @@ def _summed(values: Tensor) -> Tensor:
     """NCCL carries nothing from the CPU, where an ensemble is built, so that goes by a GPU."""
     message = values
     if values.is_cpu and dist.get_backend_config() == "cuda:nccl":
-        local = int(os.environ.get("LOCAL_RANK", dist.get_rank()))
-        torch.cuda.set_device(torch.cuda.current_device() or local % torch.cuda.device_count())
+        take_own_gpu()
         message = values.cuda()
     dist.all_reduce(message)
     return message.to(values.device)

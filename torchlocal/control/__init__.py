@@ -1,1 +1,1 @@
-"""`optimizer_for`, and the learners that it chooses from. Start at `composed`."""
+"""`optimizer_for`, and the learners that it chooses from. Start at `step`."""

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,26 +14,18 @@ from torchlocal.control.closed_loop import law
 from torchlocal.control.closed_loop.law import ControlLaw, LiveLog
 from torchlocal.control.closed_loop.trial import LiveTrial, Log
 from torchlocal.control.findings import Findings
-from torchlocal.control.learner import Learner, Proposal, Trial, Visit
+from torchlocal.control.learner import Learner, Trial, Visit
 from torchlocal.control.response.model import Response
 from torchlocal.control.response.state import FitState
 from torchlocal.control.screening import Screened
 from torchlocal.control.screening.screen import Checked, RecordingWarning, Screen
+from torchlocal.control.step import Parts, Step
 from torchlocal.core.precision import no_autocast
 from torchlocal.core.records import moved
 from torchlocal.numerics.backtracking import halved
 from torchlocal.optim import limits
 from torchlocal.optim.identity import Identity
 from torchlocal.optim.trajectory import TrajectoryRule
-
-
-@dataclass(frozen=True)
-class Step:
-    """All that follows from one trial. `kept` goes into `memory`, where `None` drops an entry."""
-
-    proposal: Proposal
-    limits: limits.Limits
-    kept: dict[str, Any]
 
 
 class ComposedRule(TrajectoryRule):
@@ -64,30 +56,6 @@ class ComposedRule(TrajectoryRule):
     def reading(self) -> Any:
         """What the learner needs of the stored trial that only the system can tell."""
         return None
-
-    def _compute(self) -> Step:
-        """One step, from top to bottom. It changes nothing; `advance` carries it out."""
-        memory, checked, trial = self._states(), self._checked, self._as_trial()
-        kept: dict[str, Any]
-        if checked.lost:
-            proposal, kept = Proposal(trial.protocol), {}
-        elif self.control_law and (log := self._log):
-            proposal, kept = law.closed_loop(self.control_law, memory, self._fits(), trial, log)
-        else:
-            state, evidence = memory.get("learner"), memory.get("evidence")
-            if self.supervised:
-                state, evidence, proposal = supervisor.update(self.learner, state, evidence, trial)
-            else:
-                state, proposal = self.learner.update(state, trial)
-            fits = self.learner.fits(state) if state else ()
-            kept = {"learner": state, "evidence": evidence}
-            kept |= law.open_loop(self.control_law, memory, self._fits(), fits)
-        played = trial.protocol if self._log is None else memory.get("played")
-        limited = self.settings.get("max_step") is not None and self.control_law is not None
-        kept = {"screen": checked.state, "played": played if limited else None} | kept
-        backs_off = proposal.change is None and proposal.rejected is True  # as far as it needs to
-        within = replace(trial.limits, step=super().step_limit()) if backs_off else trial.limits
-        return Step(proposal, within, kept)
 
     @property
     def supervised(self) -> bool:
@@ -355,7 +323,9 @@ class ComposedRule(TrajectoryRule):
         key = {**self.settings, "lr": float(self.settings["lr"])}, self.system.protocol._version
         if not steps or not (as_estimated or steps[0][0] == key):
             with torch.no_grad(), no_autocast(self.system.protocol):
-                steps[:] = [(key, self._compute())]
+                parts = Parts(self.learner, self.control_law, self.supervised, super().step_limit())
+                step = parts.step(self._states(), self._checked, self._as_trial(), self._log)
+            steps[:] = [(key, step)]
         return steps[0][1]
 
     def _pending(self) -> Step | None:

@@ -1,7 +1,8 @@
-"""Checks of the settings that users hand to a rule."""
+"""Checks of what users hand to a rule or a system."""
 
 import math
 import numbers
+import reprlib
 from typing import Any
 
 import numpy as np
@@ -31,15 +32,23 @@ def count(name: str, value: Any, least: int = 1) -> int:
 
 def tensor(name: str, values: Any, like: Tensor) -> Tensor:
     """A copy of `values` with the dtype and device of `like`. A masked entry becomes NaN."""
+    given = values
     try:
         if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
             values = torch.stack(list(values))
         if np.ma.is_masked(values):  # np.array would pass off what lies under the mask as data
             values = values.astype(float).filled(np.nan)
         if not isinstance(values, Tensor):
-            values = torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+            array = np.asarray(values)
+            kind = "f" if array.dtype.char == "f" else "D" if array.dtype.kind == "c" else "d"
+            values = torch.from_numpy(np.array(array, kind, order="C"))
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(
+            f"{name} is {reprlib.repr(given)}, which is not a rectangular array of numbers; give "
+            "a tensor, a NumPy array or lists of equal length."
+        ) from None
+    if values.is_complex():
+        raise ValueError(f"{name} is complex; give real numbers.")
     copy: Tensor = values.detach().to(like, copy=True)
     return copy
 

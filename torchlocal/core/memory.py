@@ -1,5 +1,6 @@
-"""How much memory there is. `systems` imports nothing from here, and so has its own account."""
+"""How much memory there is. On the CPU, the limit of a container or a batch job counts."""
 
+import functools
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -12,17 +13,33 @@ LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # control groups
 ULIMITS = {"RLIMIT_AS": "vms", "RLIMIT_DATA": "data"}  # -v and -d, and what counts against each
 
 
+def total(device: torch.device) -> int:
+    """The bytes that `device` has."""
+    return _own(device) or min([psutil.virtual_memory().total, *_limits(), *_left_by_ulimit()])
+
+
 def room(device: torch.device) -> int:
     """The most bytes that a new tensor on `device` could have."""
-    if ask := getattr(getattr(torch, device.type, None), "mem_get_info", None):
-        return int(ask(device)[1])  # not what is free, which leaves out torch's own reserve
+    if own := _own(device):  # not what is free, which leaves out torch's own reserve
+        return own
+    used = psutil.Process().memory_info().rss
+    left = [psutil.virtual_memory().available, *(limit - used for limit in _limits())]
+    return max(min([*left, *_left_by_ulimit()]), 0)
+
+
+@functools.cache
+def _own(device: torch.device) -> int | None:
+    """`None` for a device that shares the CPU's, as Apple's does."""
+    ask = getattr(getattr(torch, device.type, None), "mem_get_info", None)
+    return ask(device)[1] if ask else None
+
+
+def _left_by_ulimit() -> Iterator[int]:
+    """`ulimit -v` and `-d` count all that is mapped, of which torch alone takes gigabytes."""
     process = psutil.Process()
-    used = process.memory_info()
-    left = [psutil.virtual_memory().available, *(limit - used.rss for limit in _limits())]
     for name, part in ULIMITS.items():
         if hasattr(psutil, name) and (limit := process.rlimit(getattr(psutil, name))[0]) >= 0:
-            left.append(limit - getattr(used, part))
-    return max(min(left), 0)
+            yield max(limit - getattr(process.memory_info(), part), 0)
 
 
 def _limits() -> Iterator[int]:

@@ -11,13 +11,14 @@ Value = TypeVar("Value")
 Result = TypeVar("Result")
 
 
-def _started() -> bool:
+def started() -> bool:
+    """Whether there is a process group."""
     return dist.is_available() and dist.is_initialized()
 
 
 def place() -> tuple[int, int]:
     """This process's rank, and the number of ranks."""
-    return (dist.get_rank(), dist.get_world_size()) if _started() else (0, 1)
+    return (dist.get_rank(), dist.get_world_size()) if started() else (0, 1)
 
 
 def writes() -> bool:
@@ -25,7 +26,7 @@ def writes() -> bool:
     return place()[0] == 0
 
 
-def _take_own_gpu() -> None:
+def take_own_gpu() -> None:
     """NCCL sends from the current GPU, which is the same for all ranks until they choose."""
     if dist.get_backend_config() == "cuda:nccl" and torch.cuda.current_device() == 0:
         local = int(os.environ.get("LOCAL_RANK", dist.get_rank()))
@@ -36,7 +37,7 @@ def gather(value: Value) -> list[Value]:
     """Every rank's `value`, in the order of the ranks. All ranks must call this."""
     values = [value] * place()[1]
     if len(values) > 1:
-        _take_own_gpu()
+        take_own_gpu()
         dist.all_gather_object(values, value)
     return values
 
@@ -52,7 +53,7 @@ def sweep(run: Callable[[Value], Result], values: Iterable[Value]) -> list[Resul
     """
     jobs, (rank, ranks) = list(values), place()
     if ranks > 1:
-        _take_own_gpu()  # so that "cuda" in `run` is this rank's too
+        take_own_gpu()  # so that "cuda" in `run` is this rank's too
     try:
         results = [run(job) for job in jobs[rank::ranks]]
     except Exception as error:

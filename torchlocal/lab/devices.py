@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import torch
 
-from systems._devices import memory
 from systems.base import WORKING_COPIES
 from systems.nematic import gpu
+from torchlocal.core import memory
 from torchlocal.lab.tasks import Task
 
 # Estimates, from the cost of a launch and of starting CUDA; neither has been measured on a GPU.
@@ -51,7 +51,7 @@ def _fault(name: str, dtype: torch.dtype) -> str | None:
 
 
 def _unfit(device: torch.device, task: Task) -> str | None:
-    if WORKING_COPIES * task.work().stored * task.dtype.itemsize > memory(device):
+    if WORKING_COPIES * task.work().stored * task.dtype.itemsize > memory.total(device):
         return "has too little memory for this run"
     with warnings.catch_warnings(action="ignore"):  # they would say that it runs there
         is_slow = task.work().needs_triton and not gpu.works(device, task.dtype)

@@ -12,7 +12,8 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torchlocal.control.composed import ComposedRule
-from torchlocal.lab.tasks.base import Task, is_stand_in, with_unit
+from torchlocal.lab.labels import is_stand_in, with_unit
+from torchlocal.lab.tasks.base import Task
 from torchlocal.lab.tasks.defect import DefectTask
 from torchlocal.lab.tasks.field import FieldTask
 from torchlocal.lab.tasks.markov import MarkovTask

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchlocal.core import periodic
+
 
 def nearest_image(offset: Tensor, protocol: Tensor) -> Tensor:
     """The shortest equivalent of `offset` `(..., 2)` on the periodic grid of `protocol`."""
-    size = offset.new_tensor(protocol.shape[:-3:-1])
-    return offset - size * (offset / size).round()
+    return periodic.nearest_image(offset, offset.new_tensor(protocol.shape[:-3:-1]))
 
 
 def neighbours(seen: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,8 +18,8 @@ from tests.torchlocal.cli import lab
 from tests.torchlocal.cli.test_folder import results, states_on_the_way
 from torchlocal import checkpoint
 from torchlocal.core import progress
+from torchlocal.lab.labels import Labels
 from torchlocal.lab.tasks import projector
-from torchlocal.lab.tasks.base import Labels
 
 STEPS, NOISE = 30, 3
 

@@ -168,12 +168,11 @@ def test_a_lock_file_from_another_host_does_not_block_a_drive_without_flock(run,
 def test_a_ulimit_counts_as_the_memory():
     script = """
 import resource, psutil, torch
-from systems import _devices
 from torchlocal.core import memory
 for limit, part in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
     before = resource.getrlimit(limit)
     resource.setrlimit(limit, (getattr(psutil.Process().memory_info(), part) + 2**27, before[1]))
-    for ask in _devices.memory, memory.room:
+    for ask in memory.total, memory.room:
         assert 2**26 < ask(torch.device("cpu")) <= 2**27
     resource.setrlimit(limit, before)
 """

@@ -9,8 +9,8 @@ import tifffile
 from PIL import Image, ImageOps
 from scipy.io import savemat
 
+from torchlocal.lab.labels import Labels
 from torchlocal.lab.tasks import camera, projector
-from torchlocal.lab.tasks.base import Labels
 from torchlocal.tables import limits, read_matrix, read_trace
 from torchlocal.tables.readers import read_movie
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchlocal.control.closed_loop.guard import Guard
 from torchlocal.control.closed_loop.trial import Log
 from torchlocal.control.defects.tracking import DROPPED_FRAMES
+from torchlocal.core.periodic import nearest_image
 from torchlocal.core.records import record
 from torchlocal.numerics.signals import Array
 from torchlocal.optim.interfaces import Surveyed
@@ -184,7 +185,7 @@ class DefectController:
 
     def _nearest(self, offset: Array) -> Array:
         period = self.reference.period
-        return offset if period is None else offset - period * np.round(offset / period)
+        return offset if period is None else nearest_image(offset, period)
 
 
 def capped(vectors: Array, most: float) -> Array:

@@ -14,9 +14,10 @@ from torch import Tensor
 from systems import ActiveNematic
 from torchlocal import tables
 from torchlocal.control.screening import Expectation, Recording, Screened, find_faults
+from torchlocal.lab.labels import Labels
 from torchlocal.lab.options import IMAGES, as_flag
 from torchlocal.lab.tasks import microscope, placement, projector
-from torchlocal.lab.tasks.base import Labels, Task, Work, attributed_to
+from torchlocal.lab.tasks.base import Task, Work, attributed_to
 from torchlocal.tables import InputError, Series
 from torchlocal.tables.formats.movies import holds_images
 from torchlocal.tables.table.names import in_order

@@ -15,8 +15,9 @@ from systems._checks import fits_in_memory
 from torchlocal.control.field.rule import FieldRule
 from torchlocal.control.field.screen import bad_pixels
 from torchlocal.lab.errors import TooLarge
+from torchlocal.lab.labels import Labels
 from torchlocal.lab.tasks import camera, projector
-from torchlocal.lab.tasks.base import Labels, Task
+from torchlocal.lab.tasks.base import Task
 from torchlocal.tables import InputError, Series, unit_factor
 from torchlocal.tables.errors import counted
 from torchlocal.tables.units import FRAME

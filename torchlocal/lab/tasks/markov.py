@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from systems import MarkovChain
-from torchlocal.lab.tasks.base import Labels, Task, Work
+from torchlocal.lab.labels import Labels
+from torchlocal.lab.tasks.base import Task, Work
 from torchlocal.tables import InputError, Series
 
 ROUNDED = 0.025  # how far five probabilities with two decimals may miss a sum of 1

@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 
 from torchlocal.core.files import StrPath
-from torchlocal.lab.tasks.base import Labels
+from torchlocal.lab.labels import Labels
 from torchlocal.tables import unit_factor
 from torchlocal.tables.formats.files import losses_refused
 from torchlocal.tables.formats.movies import Stack

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from torchlocal.numerics.signals import interpolated
 from torchlocal.tables.errors import Refusal, counted, listed, quoted
 from torchlocal.tables.series import Series
 from torchlocal.tables.series.clock import Timeline
@@ -83,11 +84,10 @@ def _without_over_range(
     row, first = np.argwhere(is_over)[0]
     if not recording:
         raise table.error(_OVER_RANGE, row, columns[first])
-    for index in np.flatnonzero(is_over.any(axis=0)):
-        marked, known = is_over[:, index], np.flatnonzero(np.abs(values[:, index]) <= LARGEST)
-        if not len(known):
-            raise table.error("it is all over range; record it in a wider one.", 0, columns[index])
-        values[marked, index] = np.interp(np.flatnonzero(marked), known, values[known, index])
+    lines = np.where(is_over, np.nan, values).T
+    for index in np.flatnonzero(is_over.any(0) & np.isnan(lines).all(1)):
+        raise table.error("it is all over range; record it in a wider one.", 0, columns[index])
+    values = np.where(is_over, interpolated(lines).T, values)
     count = counted(int(is_over.sum()), "value")
     return values, f"Left out {count} over range, as gaps (first at {table.line(row)})."
 
