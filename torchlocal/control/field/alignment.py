@@ -35,6 +35,7 @@ def register(
 ) -> tuple[Registration, int] | None:
     """The map and delay under which `probe` explains `answer`, and the clearest channel; if any."""
     side, same_grid, found = search.side(probe), probe.shape[-2:] == answer.shape[-2:], []
+    pixels_across = max(answer.shape[-2:])
     for axis in (2, 3):  # a few large lamps are matched on the camera's finer pixels
         if 1 < (lamps := probe.shape[axis]) < (pixels := min(answer.shape[axis], search.COARSE)):
             probe = probe.repeat_interleave(pixels // lamps, axis)
@@ -55,8 +56,10 @@ def register(
     best = _refined(best, probe, seen, parts, 0.8)
     # Where each control has its own sensor, the least interpolation would mix neighbours.
     plain = replace(best, matrix=best.matrix.round())
-    is_near = same_grid and abs(plain.matrix - best.matrix).max() < LARGEST_MOVE
-    if is_near and evidence(plain, probe, seen)[0] > 0.97 * evidence(best, probe, seen)[0]:
+    off = abs(plain.matrix - best.matrix).max() if same_grid else np.inf
+    if off < 1 / pixels_across or (  # half a pixel
+        off < LARGEST_MOVE and evidence(plain, probe, seen) >= evidence(best, probe, seen)
+    ):
         return plain, channel
     return best, channel
 

@@ -14,7 +14,7 @@ FIRST, CEILING = 0.02, 0.12
 # With no bounds, nothing tells the controls' scale. The first probe is then at most this share of
 # the first error, and a probe that finds no match never peaks above 1.
 SHARE_OF_ERROR, UNBOUNDED_CEILING = 0.02, 1 / PEAK
-WANTED, ENOUGH = 0.25, 0.07  # the answer to aim for and to be content with, over the first error
+WANTED = 0.25  # the answer to aim for, over the first error
 GROWTH, UNMATCHED_GROWTH = 3.0, 15.0
 
 
@@ -60,7 +60,7 @@ def first_size(width: float | None, error: float) -> float:
 
 def next_size(size: float, width: float | None, heard: float, matched: bool) -> float | None:
     """A larger probe, or `None` if none would help. `heard` is the answer over the first error."""
-    if heard > (ENOUGH if matched else 2 * WANTED):
+    if heard > (WANTED if matched else 2 * WANTED):
         return None
     ceiling = CEILING * width if width else math.inf if matched else UNBOUNDED_CEILING
     growth = GROWTH if matched else min(max(WANTED / (heard or 1e-9), GROWTH), UNMATCHED_GROWTH)
