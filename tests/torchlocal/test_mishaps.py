@@ -99,3 +99,16 @@ def test_a_probe_that_overdrove_is_not_played_again():
     steps = list(run(331, "blank"))
     first = next(trial for trial, step in enumerate(steps) if step.sound and step.answer > 5)
     assert max(step.peak.max() for step in steps[first + 1 :]) < steps[first].peak.max() / 2
+
+
+@pytest.mark.parametrize("seed", [8041, 8042, 8043])
+def test_a_dead_sensor_leaves_the_controls_at_rest_for_good(seed, monkeypatch):
+    monkeypatch.setitem(CHANGES, "dead", lambda y, since, size: 0 * y)
+    after_the_probes = list(run(seed, "dead", trials=24))[5:]
+    assert {step.verdict for step in after_the_probes} == {"unheard"}
+    assert not any(step.peak.any() for step in after_the_probes)
+
+
+@pytest.mark.parametrize("seed", [8013, 9013])
+def test_the_probe_after_a_rise_of_the_gain_does_not_overdrive(seed):
+    assert list(faults(seed, "gain rises")) == []

@@ -39,27 +39,28 @@ class Evidence:
         rest: the controls' first row, and the trajectory with the controls held there.
         reach: how far from rest each control has had a sound answer; 0 if it has had none.
         former: the greatest reach under any earlier set-up.
+        ceiling: how far from rest each control may go, soon after it went too far.
         heard: whether an answer has stood clear of the noise.
         odd: a trial that was unlike the best, until the next shows why.
         stalled_at: the error at which the learner last began anew. Half of it earns another go.
         event: one of `EVENTS`, if the last step was one.
-        ceiling: how far from rest the controls may go, soon after an answer that was far too large.
     """
 
     rest: Visit
     reach: Tensor
     former: Tensor
+    ceiling: Tensor
     heard: bool = False
     odd: Visit | None = None
     stalled_at: float = math.inf
     event: str = ""
-    ceiling: Tensor | None = None
 
     @classmethod
     def of(cls, first: Trial) -> "Evidence":
         controls, idle = first.protocol[:1].clone(), first.trajectory
         idle = idle if (first.protocol == controls).all() else idle[:1]
-        return cls(Visit(controls, idle.clone()), 0 * controls[0], 0 * controls[0])
+        none = 0 * controls[0]
+        return cls(Visit(controls, idle.clone()), none, none, none + math.inf)
 
     def excursion(self, protocol: Tensor, batch: tuple[int, ...]) -> Tensor:
         """How far from rest `protocol` takes each control."""
@@ -85,7 +86,7 @@ def update(
     if best and old.odd and judge.confirms(now, old.odd, best):
         return _changed(learner, old, trial, judge)
     state, proposal = learner.update(state, trial)
-    old = replace(old, ceiling=_ceiling(old, now, judge, trial.batch))
+    old = replace(old, ceiling=_ceiling(old, trial, judge))
     if best and not fresh and judge.is_odd(now, best):
         odd = Visit(trial.protocol, trial.trajectory.clone())
         return state, replace(old, odd=odd, event="retreat"), judge.retreat(now, best)
@@ -95,7 +96,7 @@ def update(
     counts = proposal.clear or (not proven and (proposal.clear is not None or old.reach.any()))
     reach = _reach(old, proposal.heard if counts else None, trial.batch)
     new = replace(old, odd=None, reach=reach, heard=bool(old.heard or proposal.clear or proven))
-    shorter, held = _within_reach(proposal, _wary(new, old.odd, best, trial.batch), trial.batch)
+    shorter, held = _within_reach(proposal, new, trial.batch)
     if held and (new.reach > old.reach).any():
         return state, replace(new, event="growing" * (not proposal.probe)), shorter
     if proposal.stalled and least < old.stalled_at / 2:
@@ -119,9 +120,8 @@ def _changed(
     moved = old.excursion(trial.protocol, trial.batch)
     former, idle = old.reach.maximum(old.former), judge.error(old.rest.trajectory)
     suffices = judge.answer(Visit(trial.protocol, trial.trajectory)) > idle / 2
-    new = Evidence(
-        old.rest, moved.where((moved > 0) & suffices, former), former, True, event="changed"
-    )
+    reach = moved.where((moved > 0) & suffices, former)
+    new = Evidence(old.rest, reach, former, reach + math.inf, True, event="changed")
     is_best = torch.ones_like(trial.cost, dtype=torch.bool)
     if judge.error(trial.trajectory) > USEFUL * idle:
         rest = old.rest.protocol.expand_as(trial.protocol).clone()
@@ -130,29 +130,20 @@ def _changed(
     return state, new, replace(_within_reach(proposal, new, trial.batch)[0], is_best=is_best)
 
 
-def _ceiling(old: Evidence, now: Visit, judge: "Judge", batch: tuple[int, ...]) -> Tensor | None:
-    """Where a linear answer would have been a little too large. It doubles with each trial."""
-    idle, error = judge.error(old.rest.trajectory), judge.error(now.trajectory)
-    if not error > OVERDRIVEN * idle > 0:
-        return None if old.ceiling is None else 2 * old.ceiling
-    moved = old.excursion(now.protocol, batch)
-    # Near the sound trials, such an answer is more likely a spoiled recording.
-    is_leap = (moved > 1.1 * GROWTH * old.reach) & old.reach.any()
-    return (moved * 1.5 * idle / error).maximum(old.reach).where(is_leap, math.inf)
-
-
-def _wary(
-    evidence: Evidence, odd: Visit | None, best: Visit | None, batch: tuple[int, ...]
-) -> Evidence:
-    """After a trial that was too large for an unchanged set-up, go only half as far towards it."""
-    if evidence.ceiling is not None and evidence.ceiling.isfinite().any():
-        reach = evidence.reach.where(evidence.reach > 0, math.inf)
-        evidence = replace(evidence, reach=reach.minimum(evidence.ceiling / GROWTH), heard=True)
-    if not (odd and best):
-        return evidence
-    far, near = (evidence.excursion(one.protocol, batch) for one in (odd, best))
-    between = ((far + near) / 2 / GROWTH).where(far > 1.5 * near, math.inf)
-    return replace(evidence, reach=evidence.reach.minimum(between))
+def _ceiling(old: Evidence, trial: Trial, judge: "Judge") -> Tensor:
+    """It doubles with each trial, and falls after one that went too far."""
+    idle, error = judge.error(old.rest.trajectory), judge.error(trial.trajectory)
+    ceiling = 2 * old.ceiling
+    if old.odd and trial.best:  # the set-up is unchanged, so go only half as far towards that one
+        far, near = (old.excursion(one.protocol, trial.batch) for one in (old.odd, trial.best))
+        ceiling = ceiling.minimum(((far + near) / 2).where(far > 1.5 * near, math.inf))
+    if error > OVERDRIVEN * idle > 0:  # to where a linear answer would be a little too large
+        moved = old.excursion(trial.protocol, trial.batch)
+        # Near the sound trials, such an answer is more likely a spoiled recording.
+        is_leap = (moved > 1.1 * GROWTH * old.reach) & old.reach.any()
+        enough = (moved * 1.5 * idle / error).maximum(old.reach)
+        ceiling = ceiling.minimum(enough.where(is_leap, math.inf))
+    return ceiling
 
 
 def _reach(old: Evidence, heard: Tensor | None, batch: tuple[int, ...]) -> Tensor:
@@ -176,9 +167,8 @@ def _within_reach(
         return proposal, False
     reach = evidence.reach.where(evidence.reach > 0, math.inf)
     away = proposal.start - evidence.rest.protocol
-    room = ((GROWTH if evidence.heard else FAINT_GROWTH) * reach - away * change.sign()).clamp_(
-        min=0
-    )
+    growth = GROWTH if evidence.heard or evidence.ceiling.isfinite().any() else FAINT_GROWTH
+    room = ((growth * reach).minimum(evidence.ceiling) - away * change.sign()).clamp_(min=0)
     if proposal.probe:  # on top of a protocol that is in use, it stays the lesser part
         room = room.minimum((reach / 2).where(away.abs().amax(0) > reach / 2, math.inf))
     share = room.div_(change.abs()).nan_to_num_(1.0).amin(0).clamp(max=1)

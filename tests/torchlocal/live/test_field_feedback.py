@@ -145,3 +145,14 @@ def test_a_camera_that_stays_dark_switches_the_feedback_off(rule):
     assert np.allclose(lights[25:], rule.system.protocol[25:].detach(), atol=1e-6)
     rule.step()
     assert rule.memory["feedback"].material is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("shift", [0, 1])
+def test_a_shift_of_one_pixel_is_not_rounded_away(shift, seed):
+    """Waves ring under a law that is a pixel off."""
+    torch.manual_seed(seed)
+    sheet = Sheet((32, 32), STEPS, diffusion=0.6, shift=(0, shift), blur=1.0, kicks=0.01)
+    rule = FieldRule(sheet, torch.full((32, 32), 0.3), bounds=(-1, 1))
+    train(sheet, rule, 1, live=True)
+    assert (rule.registration[16, 16] - torch.tensor([16, 16 + shift])).abs().max() < 0.4

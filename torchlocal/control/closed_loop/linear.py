@@ -28,6 +28,7 @@ from torchlocal.optim.limits import Limits
 
 TRUSTED = 0.1  # a response whose gain had to fall below this share is wrong, not just inexact
 SETBACK = 4.0  # times the least loss, so twice the error, which chance does not give
+COLOURED = 2.5  # times its white part: the noise that hides what a loop has coloured
 REFIT_TRIALS = 3  # the fewest that a fit needs: the protocol, a probe and a step
 
 
@@ -135,7 +136,7 @@ class LinearLaw(ControlLaw[LinearState]):
         change[0] -= bead.inverse_step_gain(error[0])  # the start is the feedback's business
         if self.smooth is not None:
             return smooth(change, self.smooth / self.traits.interval)
-        noise = _noise(change)
+        noise = COLOURED * white_noise(change)
         # Unsmoothed, a delay that the model lacks would make the fastest wiggles grow.
         return smooth(change, max(best_width(change, noise) if noise else 0, 2 / log.gain))
 
@@ -154,9 +155,3 @@ def _reference(target: Tensor, limits: Limits) -> Reference:
     wanted, ahead, least, most = (to_host(x)[0].T.copy() for x in (target, protocol, low, high))
     shapes = tuple(target.shape[1:]), tuple(protocol.shape[1:])
     return Reference(wanted, shapes[0], ahead, least, most, shapes[1], *limited)
-
-
-def _noise(rows: Tensor) -> float:
-    """White noise that would hide that on `rows`, which the loop has coloured."""
-    sums = (rows[: len(rows) // n * n].unflatten(0, (-1, n)).sum(1) / n**0.5 for n in (1, 2, 4, 8))
-    return min(1.2 * max(map(white_noise, sums)), 2.5 * white_noise(rows))

@@ -26,7 +26,6 @@ CLEAR = 3.0  # times the noise: a smaller change teaches the stencil nothing
 # Raising the mean square of the controls by 1% must lower that of the error by this many %. So a
 # target that cannot be reached does not wind them up (Regińska's corner of the L-curve).
 THRIFT = 1.0
-HASTE = 4.0  # times the range of the light that holds a picture, which may go into reaching it
 SPECK = 0.15  # of the image: a surprise in less of it is put down to the recording
 
 
@@ -116,7 +115,8 @@ def step(
         return material.light(correction.mul_(old.search.gain).add_(base), inverse=True)
 
     wanted = control_for(_faded_in(rest, goal, rows) if still else goal)
-    while still and _is_hasty(wanted, box) and 3 * rows < goal.shape[1]:
+    room = float((box[1] - box[0]).max())  # a picture is reached no sooner than the light allows
+    while still and wanted.max() - wanted.min() > room and 3 * rows < goal.shape[1]:
         wanted = control_for(_faded_in(rest, goal, rows := 1.5 * rows))
     reach = old.reach if old.weights is not None else float((wanted - start).abs().max()) or np.inf
     wanted, withheld = wanted.clamp_(start - reach, start + reach), 0.0
@@ -130,13 +130,6 @@ def step(
 def _faded_in(rest: Tensor, picture: Tensor, rows: float) -> Tensor:
     share = (torch.arange(picture.shape[1]).to(picture)[:, None, None] / rows).clamp(max=1)
     return torch.lerp(rest.to(picture), picture, share * (2 - share))
-
-
-def _is_hasty(control: Tensor, box: tuple[Tensor, Tensor]) -> bool:
-    """Whether reaching a picture so soon takes more light than there is, or than is sensible."""
-    held = control[:, 3 * control.shape[1] // 4 :]
-    room = min(float((box[1] - box[0]).max()), HASTE * float(held.max() - held.min()))
-    return bool(control.max() - control.min() > room)
 
 
 def _least_error(progress: Progress, goal: Tensor, trusted: Tensor) -> Array:

@@ -39,15 +39,13 @@ def identify(state: FitState, summary: Summary) -> tuple[Response, Fit] | None:
         return None
     response, fit = _fitted(groups, variances, summary)
     if fit.misfit > ODD_MISFIT and len(summary.trials) > 2 and not state.regulates:  # an outlier?
-        odd, costs = remembered.outlier_scores(groups[0], response), summary.costs
-        stands_out = odd.max() > ODD * np.median(odd), costs.max() > 2 * costs[0]
-        for suspect in sorted(set(np.array([odd.argmax(), costs.argmax()])[[*stands_out]])):
-            keep = np.arange(len(odd)) != suspect
-            fewer = [groups[0][keep], *groups[1:]], [variances[0][keep], *variances[1:]]
-            if (fewer[0][0].controls != fewer[0][0].controls[0]).any():
-                other, better = _fitted(*fewer, summary)
-                if better.misfit < fit.misfit / 2:
-                    response, fit = other, replace(better, outlier=int(suspect))
+        odd = remembered.outlier_scores(groups[0], response)
+        keep = np.arange(len(odd)) != odd.argmax()
+        fewer = [groups[0][keep], *groups[1:]], [variances[0][keep], *variances[1:]]
+        if odd.max() > ODD * np.median(odd) and np.ptp(fewer[0][0].controls, axis=0).any():
+            other, better = _fitted(*fewer, summary)
+            if better.misfit < fit.misfit / 2:
+                response, fit = other, replace(better, outlier=int(odd.argmax()))
     return response.cut(rows), fit
 
 

@@ -105,11 +105,7 @@ def step(problem: Problem, uncertainty: float, room: StepLimits | None = None) -
     left, effort = problem.left(change), rms(change) + 0.1 * problem.sizes
     least, bolder = left, level
     for _ in range(LEVELS):
-        if (
-            bolder <= 2 * uncertainty
-            or least < 0.3 * uncertainty
-            or (room and not room.holds(change))
-        ):
+        if bolder <= 2 * uncertainty or (room and not room.holds(change)):
             break
         bolder = max(uncertainty, bolder / 10)
         other = _unlimited(problem, DAMPING * bolder)

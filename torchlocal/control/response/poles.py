@@ -14,8 +14,6 @@ from torchlocal.numerics.signals import TINY, Array, delayed, noise_level, rms
 
 ROUNDS = 3  # of moving the poles
 AT_NOISE = 1.05  # times the white noise: two standard errors of its estimate from 4,000 rows
-EXACT = 1e-3  # of the output: what a ten-bit recording resolves
-MOST_FORGONE = 2.0  # times the residual, for fewer poles
 SHORTEST_DELAY = 4  # rows; the poles imitate a shorter dead time
 
 
@@ -71,12 +69,11 @@ def with_delay(
         best, delay = min(best, other, key=_residual), delay * 3 // 2
     best = min([best, *found], key=_residual)
     # Spare poles would fit the few independent values of what is left, or an initial state.
-    enough = max(floor, EXACT * float(output.std()))
     for fewer in range(2, count - 2, 2) if form.frugal else ():
         other = _vector_fit(inputs, held, output, form, _first_poles(fewer, rows), best.delay)
         spare = (count - fewer) * (len(inputs) + 1)
         penalty = 2 * spare / best.independent  # twice Akaike's, as the residual is also biased
-        if other.residual < max(best.residual * min(1 + penalty, MOST_FORGONE), enough):
+        if other.residual < max(best.residual * (1 + penalty), floor):
             return other
     return best
 

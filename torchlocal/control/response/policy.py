@@ -9,7 +9,6 @@ from torchlocal.control.response.goal import Goal
 from torchlocal.control.response.state import (
     FIRST_WAIT,
     WILD,
-    WORSE,
     FitState,
     Summary,
     needs_replay,
@@ -17,7 +16,7 @@ from torchlocal.control.response.state import (
 from torchlocal.numerics.signals import Array, rms
 
 SLOW = 0.4  # a model that is 40% off leaves this share of the error; one that leaves more is tested
-PROMISING, CREDIBLE = 0.8, 0.35  # a fit takes over if it promises this share, at this misfit
+PROMISING = 0.8  # a fit takes over if it promises to leave this share of the error
 AUDIBLE = 2.5  # times the noise
 HARMLESS = 0.25  # of the first error: a recording that the fit misses by less is not spoiled
 PATIENCE = 3  # setbacks, after which any fit in which a control is excited takes over
@@ -61,10 +60,7 @@ def _heard(state: FitState, summary: Summary) -> tuple[Array, bool | None]:
     ends = np.c_[values.min(1), values.max(1)]
     if state.sizes is None:
         return ends, None
-    # A zero that wanders can be fitted as an answer too, but shows before any control has acted.
-    jumps = rms(trials.measured[..., 0] - trials.measured[0, :, 0]) * (not summary.periodic)
-    unexplained = np.maximum(missed, jumps * (jumps > 2 * AUDIBLE * noise)).clip(noise)
-    clear = state.earlier or state.regulates or (effect > AUDIBLE * unexplained).any()
+    clear = state.earlier or state.regulates or (effect > AUDIBLE * missed.clip(noise)).any()
     return np.where(state.sizes[:, None] > 0, ends, np.nan), bool(clear)
 
 
@@ -78,17 +74,15 @@ def _planned(state: FitState, goal: Goal, pace: float) -> tuple[FitState, Plan]:
     waiting = Plan(played[-1], played[-1])
     if not (state.leads or _stalls(summary, pace)):
         return replace(state, action="wait", fit=None), waiting
+    if verdicts.unheard(state) and (played[-1] == played[0]).all():  # a new fit would find noise
+        return replace(state, action="rest"), waiting
     state = refit(state, summary)
     summary, best = Summary(state, goal), played[summary.best]
     if state.regulates:  # which trial was best is then mostly chance
         best = played[0]
     elif needs_replay(state, summary) and (state.response or not state.leads):
         # The latest protocol tells noise from drift as well, and gives up no progress.
-        first = (
-            state.wait == FIRST_WAIT
-            and not state.search.setbacks
-            and summary.costs[-1] < WORSE * summary.expected_cost
-        )
+        first = state.wait == FIRST_WAIT and not state.search.setbacks
         return replace(state, action="replay"), waiting if first else Plan(best, best)
     if not state.leads:
         if not _contradicted(state, summary, goal):
@@ -123,7 +117,9 @@ def refit(state: FitState, summary: Summary) -> FitState:
     if found is None:
         return replace(state, fit=None)
     response, fit = found
-    if fit.excited.any():
+    # What even the largest probe leaves within the noise is no reason to drive to the bounds.
+    is_faint = state.probes >= probing.PROBES and fit.effects.max() < min(fit.noise, HARMLESS)
+    if fit.excited.any() and not is_faint:
         sizes = fit.excited * fit.moved / fit.effects.clip(stepping.growth(fit) ** -2)
         return replace(state, fit=fit, response=response, sizes=sizes)
     if summary.costs.min() < PROMISING * summary.costs[0] or not state.leads:
@@ -154,6 +150,6 @@ def _contradicted(state: FitState, summary: Summary, goal: Goal) -> bool:
         return False
     if state.search.setbacks >= PATIENCE:
         return True
-    if fit.misfit > CREDIBLE or cost < 2 * fit.noise:
+    if cost < 2 * fit.noise:
         return False
     return (fit.moved == 0).any() or stepping.planned(state, summary, goal)[1] < PROMISING * cost

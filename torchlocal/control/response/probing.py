@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchlocal.control.response.goal import Goal
-from torchlocal.control.response.identifying import CLEAR, SIGNIFICANT
+from torchlocal.control.response.identifying import CLEAR
 from torchlocal.control.response.state import FitState, Summary
 from torchlocal.numerics.signals import TINY, Array, interpolated, rms, signal, spectrum
 
@@ -62,7 +62,7 @@ def needs_probes(state: FitState) -> bool:
     if (fit := state.fit) is None or state.probes >= PROBES:
         return state.probes < PROBES
     if state.regulates:
-        return fit.clarity < (LOOP_CLARITY if state.probes < PROBES - 1 else SIGNIFICANT)
+        return fit.clarity < LOOP_CLARITY
     tested = bool(state.probes or state.earlier)  # a model's steps alone are too much alike
     clear = len(fit.excited) == 1 or (tested and fit.effects.min() > CLEAR * fit.noise)
     return not (fit.excited.all() and clear)

@@ -213,7 +213,6 @@ def _judged(state: FitState, summary: Summary, goal: Goal, repeated: bool) -> Fi
     stale = summary.trials.staleness[summary.best].max() > summary.noise**2
     probing = state.leads and state.response is None  # then a trial is better only by luck
     accept = cost <= expected * (SETBACK if stale else 1 / SETBACK if probing else 1)
-    accept |= cost < WANDER_MARGIN * summary.wander  # then the latest plan has averaged most trials
     accept |= (best.controls[0] != goal.allowed(best.controls[0])).any()
     if repeated and not accept:
         return state
@@ -228,17 +227,17 @@ def _after_a_repeat(state: FitState, summary: Summary, place: int) -> FitState:
     state = replace(state, checked=state.latest)
     # Noise that is far less than the error cannot add much to it.
     worse = costs[-1] > (SETBACK if change < costs[place] else WORSE) * costs[place]
-    if worse and change > 3 * np.hypot(rms(summary.white), summary.wander):
+    if worse:
         trials = replace(trials, drift=np.append(trials.drift[:-1], trials.drift[-1] + change**2))
         changed = replace(state, trials=trials, earlier=None, scatter=0.0)
         return replace(changed, drifting=True, search=Backtracking(state.latest))
     scatter = 0.0 if costs[place] > WORSE * costs[-1] else change / np.sqrt(2)  # or a glitch
-    return replace(state, wait=min(state.wait + FIRST_WAIT, LONGEST_WAIT), scatter=float(scatter))
+    return replace(state, wait=LONGEST_WAIT, scatter=float(scatter))
 
 
 def needs_replay(state: FitState, summary: Summary) -> bool:
     """Whether the latest trial suggests that the best protocol would no longer do as it did."""
-    least = max(2 * summary.noise, 0.5 * summary.expected_cost, 10 * ROUNDING)
+    least = max(2 * summary.noise, 0.5 * summary.expected_cost)
     # A setback may be the fit's fault or the apparatus's, and only a repeat can tell.
     in_doubt = state.search.setbacks and not (state.scatter or state.drifting or summary.wander)
     in_doubt = bool(in_doubt and state.fit and state.fit.noise > 3 * summary.noise)

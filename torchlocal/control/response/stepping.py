@@ -16,7 +16,6 @@ from torchlocal.numerics.signals import TINY, Array, mixed, rms
 FIRST_GROWTH, CLEAN_GROWTH = 35.0, 100.0  # of a change that has done less than AIM; without noise
 LATER_GROWTH = 3.0  # of the range of a control that has done more
 UNNOTICED = 0.4  # of the noise, or of 1% of the first error if that is less
-INDIFFERENT = 1.1  # errors within this factor are alike
 WILD = 3.0  # times the first error; such a trial is not blended with the others
 
 
@@ -86,12 +85,6 @@ def useful_range(response: Response, summary: Summary, goal: Goal) -> tuple[Arra
     """The bounds, drawn in to where more of a control has been seen to do no more."""
     low, high = response.saturation()
     low, high = -_tested(-low, -summary.trials.controls), _tested(high, summary.trials.controls)
-    start, alike = summary.trials.controls[0], summary.costs < INDIFFERENT * summary.costs.min()
-    if summary.costs.min() < (1 - AIM) * summary.costs[0] and not summary.at_noise_floor:
-        peaks = abs(summary.trials.controls[alike] - start).max(-1, keepdims=True)
-        least = peaks.min(0)
-        room = np.where((peaks.max(0) > 1.5 * least) & (least > 0), 1.2 * least, np.inf)
-        low, high = np.maximum(low, start - room), np.minimum(high, start + room)
     return low.clip(goal.low, goal.high), high.clip(goal.low, goal.high)
 
 

@@ -62,7 +62,7 @@ class Trials:
 
 
 def merged(trials: Trials, keep: int) -> Trials:
-    """At most `REMEMBERED`: the two most alike become their mean, but not the last or `keep`."""
+    """At most `REMEMBERED`: the two most alike become their mean. The ends and `keep` stay."""
     if len(trials) <= REMEMBERED:
         return trials
     unit = rms(trials.controls - trials.controls.mean(0), (0, 2))[:, None] + TINY
@@ -70,7 +70,8 @@ def merged(trials: Trials, keep: int) -> Trials:
     apart = scipy.spatial.distance.squareform(scipy.spatial.distance.pdist(flat, "sqeuclidean"))
     apart = apart / flat.shape[1] + abs(np.subtract.outer(trials.drift, trials.drift))
     apart[np.tril_indices(len(apart))] = np.inf
-    apart[[trials.place(keep), -1]] = apart[:, [trials.place(keep), -1]] = np.inf
+    kept = [0, trials.place(keep), -1]  # the first is where the controls rest
+    apart[kept] = apart[:, kept] = np.inf
     first, second = map(int, np.unravel_index(apart.argmin(), apart.shape))
     pair, rest = trials[[first, second]], trials[np.arange(len(trials)) != first]
     for name in ("controls", "measured", "drift"):

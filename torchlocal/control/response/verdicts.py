@@ -68,7 +68,8 @@ def _verdict(state: FitState, summary: Summary, goal: Goal, interval: float) -> 
     recent, cost = np.diff(summary.trials.drift)[-3:], summary.expected_cost
     if state.regulates and not unheard(state):
         return Verdict.PROBING, ", and feedback waits for it" * (state.action == "probe")
-    if state.drifting and np.sum(recent > 0.1 * cost**2) > 1:
+    is_fitted = state.fit is None or state.fit.misfit < 2 * FITTED  # or recordings were spoiled
+    if state.drifting and is_fitted and np.sum(recent > 0.1 * cost**2) > 1:
         return Verdict.DRIFT, (
             f", by about {np.sqrt(recent.mean()):.2g} of the first error, so only the latest "
             "protocols still do what they did. Keep learning while you work"

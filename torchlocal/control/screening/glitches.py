@@ -94,7 +94,7 @@ def _jumps(
     for event in np.split(at, np.flatnonzero(np.diff(at) > ONE_EVENT) + 1):
         first, final, largest = int(event[0]), int(event[-1]), abs(changes[event]).max()
         net = _net_change(line, first, final)
-        if not off and (abs(net) > KINK * largest or not _is_break(line, first, final)):
+        if not off and not _is_break(line, first, final):
             continue
         if off and abs(off + net) < 0.5 * abs(off):  # the tracker is back
             yield "jumped", range(since, final + 1)
