@@ -44,9 +44,9 @@ def register(
     for guess, channel, sloped in search.guesses(probe, answer):
         parts, seen = SLOPE if sloped else LEVEL, answer[channel, None]
         near = range(max(guess.delay - 4, 0), min(guess.delay + 2, probe.shape[1] // 2))
-        guess = replace(guess, delay=near[int(np.argmax(evidence(guess, coarse, seen, near)))])
+        guess = replace(guess, delay=near[int(np.argmax(evidence(guess, [coarse], seen, near)))])
         better = _refined(guess, coarse, seen, parts, search.BLUR)
-        found.append((evidence(better, probe, seen)[0], better, channel, parts))
+        found.append((evidence(better, [probe], seen)[0], better, channel, parts))
         if found[-1][0] > SURE:
             break
     share, best, channel, parts = max(found, key=lambda one: one[0])
@@ -58,25 +58,26 @@ def register(
     plain = replace(best, matrix=best.matrix.round())
     off = abs(plain.matrix - best.matrix).max() if same_grid else np.inf
     if off < 1 / pixels_across or (  # half a pixel
-        off < LARGEST_MOVE and evidence(plain, probe, seen) >= evidence(best, probe, seen)
+        off < LARGEST_MOVE and evidence(plain, [probe], seen) >= evidence(best, [probe], seen)
     ):
         return plain, channel
     return best, channel
 
 
 def evidence(
-    found: Registration, probe: Tensor, answer: Tensor, delays: range | None = None
+    found: Registration, probes: list[Tensor], answer: Tensor, delays: range | None = None
 ) -> list[float]:
-    """For each delay, the share that `probe` explains of what the state's own terms leave."""
-    probe = shrunk(probe, (2 * search.side(probe),) * 2)
-    light, (own, rate, inside) = _jet(_smooth(probe, 0.8)), _seen(found, probe, answer, 0.8)
-    shares = []
+    """For each delay and probe, the share that it explains of what the state's own terms leave."""
+    probes = [shrunk(probe, (2 * search.side(probe),) * 2) for probe in probes]
+    own, rate, inside = _seen(found, probes[0], answer, 0.8)
+    lights, shares = [_jet(_smooth(probe, 0.8)) for probe in probes], []
     for delay in delays or [found.delay]:
-        early, later = light[: len(light) - delay], (own[delay:], rate[delay:], inside)
-        left, without = _regression(early, *later)[1], _regression(early[..., :0], *later)[1]
-        shares.append(
-            1 - left / without - CHANCE / (len(early) * int(inside.sum())) if without else 0.0
-        )
+        frames, later = len(rate) - delay, (own[delay:], rate[delay:], inside)
+        without = _regression(lights[0][:frames, ..., :0], *later)[1]
+        for light in lights:
+            left = _regression(light[:frames], *later)[1]
+            chance = CHANCE / max(frames * int(inside.sum()), 1)
+            shares.append(1 - left / without - chance if without else 0.0)
     return shares
 
 

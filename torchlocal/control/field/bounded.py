@@ -8,11 +8,14 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchlocal.control.field import filters
 from torchlocal.control.field.dynamics import Dynamics
+from torchlocal.control.field.filters import transformed
 
-ROUNDS = 25
+ROUNDS, FINE_ROUNDS = 25, 3  # on a grid of at most `COARSEST` controls a side; on each finer one
+COARSEST, STIFFNESS = 80, 0.3
 FEEBLE = 0.1  # of the gain of the strongest modes
 THRIFT = 1e-3  # the price of light that does nothing, against that of the wanted change
 
@@ -32,18 +35,32 @@ def nearest(
     bases = [_cosines(side, like) for side in wanted.shape[1:]]
     low, high = (((end - wanted) / step).float() for end in (low, high))
     power = _power(dynamics, bases, channels)
-    whole = _transformed(((wanted - start) / step).float(), bases).square_().mul_(power).mean()
+    whole = transformed(((wanted - start) / step).float(), bases).square_().mul_(power).mean()
     power = power.div_(whole).add_(THRIFT)  # so that the wanted change has an effect of about 1
-    stiffness, back = 0.3, [basis.T for basis in bases]
-    kept, shift = stiffness / (power + stiffness), torch.zeros_like(low).clamp_(low, high)
+    shift = _solved(power, low, high)[0]
+    withheld = transformed(shift, bases).square_().mul_(power).mean()
+    return wanted + step * shift, float(withheld.sqrt())
+
+
+def _solved(power: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """The shift within the box that has the least effect, and the pull of the box on it."""
+    shift, rounds = torch.zeros_like(low).clamp_(low, high), ROUNDS
     pull = torch.zeros_like(shift)
-    for _ in range(ROUNDS):
-        free = _transformed(_transformed(shift - pull, bases).mul_(kept), back)
+    if min(grid := low.shape[-2:]) > COARSEST:
+        # Most rounds go into spreading the light far, which a coarser grid does as well.
+        rows, columns = (side // 2 for side in grid)
+        box = (functional.adaptive_avg_pool2d(end, (rows, columns)) for end in (low, high))
+        coarse = _solved(power[:, :rows, :columns], *box)
+        shift, pull = (functional.interpolate(x, grid, mode="bilinear") for x in coarse)
+        rounds = FINE_ROUNDS
+    bases = [_cosines(side, low) for side in low.shape[1:]]
+    kept, back = STIFFNESS / (power + STIFFNESS), [basis.T for basis in bases]
+    for _ in range(rounds):
+        free = transformed(transformed(shift - pull, bases).mul_(kept), back)
         free = free.mul_(1.7).add_(shift, alpha=-0.7).add_(pull)  # over-relaxed
         shift = free.clamp(low, high)
         pull = free.sub_(shift)
-    withheld = _transformed(shift, bases).square_().mul_(power).mean()
-    return wanted + step * shift, float(withheld.sqrt())
+    return shift, pull
 
 
 def _power(dynamics: Dynamics, bases: list[Tensor], channels: int) -> Tensor:
@@ -58,19 +75,14 @@ def _power(dynamics: Dynamics, bases: list[Tensor], channels: int) -> Tensor:
 
 def _cosines(side: int, like: Tensor) -> Tensor:
     at = torch.arange(side).to(like)
-    return torch.nn.functional.normalize(torch.cos(math.pi * at[:, None] * (at + 0.5) / side))
-
-
-def _transformed(movie: Tensor, bases: list[Tensor]) -> Tensor:
-    time, down, across = bases
-    return (time @ (down @ (movie[0] @ across.T)).flatten(1)).reshape(movie.shape)
+    return functional.normalize(torch.cos(math.pi * at[:, None] * (at + 0.5) / side))
 
 
 def beyond(error: Tensor, dynamics: Dynamics) -> float:
     """The share of the squared `error` in modes that the light hardly moves."""
     bases = [_cosines(side, error) for side in error.shape[1:]]
     power = _power(dynamics, bases, len(error))
-    squares = torch.cat([_transformed(one[None], bases) for one in error]).square_().sum(0)
+    squares = transformed(error, bases).square_().sum(0)
     return float(
         squares[power < FEEBLE**2 * power.flatten().topk(8).values[-1]].sum() / squares.sum()
     )

@@ -47,10 +47,22 @@ def correlated(padded: Tensor, kernel: Tensor) -> Tensor:
 
 def blurred(movie: Tensor, widths: Sequence[float]) -> Tensor:
     """`movie` under a Gaussian with these `widths` in time, y and x."""
-    sides = movie.shape[-3:]
-    reach = [round(REACH * w) * (side > 1) for w, side in zip(widths, sides, strict=True)]
-    bells = [gaussian(width, 0, more) for width, more in zip(widths, reach, strict=True)]
-    return correlated(extended(movie, reach), torch.einsum("t,y,x->tyx", *bells))
+    return transformed(movie, [bell.to(movie) for bell in map(_bell, movie.shape[-3:], widths)])
+
+
+def transformed(movie: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """`movie` with one of the square `matrices` applied along each of time, y and x."""
+    time, down, across = matrices
+    return (time @ (down @ (movie @ across.T)).flatten(-2)).view(movie.shape)
+
+
+@functools.lru_cache(maxsize=32)
+def _bell(side: int, width: float) -> Tensor:
+    """The matrix of a Gaussian blur between mirrors."""
+    reach = round(REACH * width)
+    sources = extended(torch.arange(side, device="cpu")[None, None], (0, 0, reach))[0, 0]
+    bell = gaussian(width, 0, reach).expand(side, -1)
+    return bell.new_zeros(side, side).scatter_add_(1, sources.unfold(0, 2 * reach + 1, 1), bell)
 
 
 def slope(movie: Tensor, axis: int) -> Tensor:

@@ -62,7 +62,7 @@ def identify(
     if (match := register(_unit(probe(1)), answer)) is None:
         return None
     found, channel = match
-    shares = [evidence(found, _unit(probe(gamma)), answer[channel, None])[0] for gamma in GAMMAS]
+    shares = evidence(found, [_unit(probe(gamma)) for gamma in GAMMAS], answer[channel, None])
     margin = MARGIN if controls[1].min() >= 0 else 4 * MARGIN  # a gamma is rare but for light
     gamma = GAMMAS[int(np.argmax([shares[0] * (1 + margin), *shares[1:]]))]
     plain, *others = (

@@ -1,6 +1,5 @@
 """A first guess of the registration: which pixels flicker as which controls did?"""
 
-import itertools
 import math
 from collections.abc import Iterator
 
@@ -18,7 +17,7 @@ from torchlocal.numerics.signals import Array
 COARSE, BLUR, TURNS, SHIFTS = 32, 1.2, 36, 17
 ZOOMS = 2 ** np.linspace(-1.75, 1.75, 15)
 USUAL = ZOOMS[6:9]
-GUESSES = 2
+GUESSES, LIKELY = 2, 7
 LONGEST_DELAY = 32  # frames, and at most a third of the movie
 
 
@@ -28,15 +27,16 @@ def guesses(probe: Tensor, answer: Tensor) -> Iterator[tuple[Registration, int, 
     lit, seen = _coarse(probe, few, few), _coarse(answer.diff(dim=1), 2 * few, few)
     slopes = [slope(lit, axis) for axis in (2, 3) if lit.shape[axis] > 1]
     likeness = _likeness(torch.cat([lit, *slopes]), seen)
-    for zooms in (USUAL, ZOOMS):  # the wider search is made only if the caller asks on
-        scores, matrices = _vote(likeness.flatten(-3), probe.shape[-2:], answer.shape[-2:], zooms)
-        order = np.transpose(np.unravel_index(np.argsort(-scores), likeness.shape[-3:])).tolist()
-        wide = [
-            [one for one in order if bool(one[0]) == sloped][:GUESSES] for sloped in (False, True)
-        ]
-        for drive, delay, channel in order[:1] if zooms is USUAL else itertools.chain(*wide):
-            matrix = matrices.reshape(*likeness.shape[-3:], 3, 3)[drive, delay, channel]
-            yield Registration(matrix, delay), channel, bool(drive)
+    kinds, likeness = likeness.shape[-3:], likeness.flatten(-3)
+    # Where a drive, a delay and a channel are right, each control has some pixel that is like it.
+    likely = likeness.abs().amax((2, 3)).sum((0, 1)).argsort(descending=True).cpu().numpy()
+    for zooms, tried in (USUAL, likely[:LIKELY]), (ZOOMS, likely):  # only if the caller asks on
+        grids = probe.shape[-2:], answer.shape[-2:]
+        scores, matrices = _vote(likeness[..., tried.tolist()], *grids, zooms)
+        order = [(matrices[n], *np.unravel_index(tried[n], kinds)) for n in np.argsort(-scores)]
+        wide = [[one for one in order if bool(one[1]) == sloped][:GUESSES] for sloped in (0, 1)]
+        for matrix, drive, delay, channel in order[:1] if zooms is USUAL else wide[0] + wide[1]:
+            yield Registration(matrix, int(delay)), int(channel), bool(drive)
 
 
 def side(probe: Tensor) -> int:
