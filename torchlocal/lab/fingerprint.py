@@ -51,14 +51,9 @@ class Fingerprint:
 
 def _last_digit(values: np.ndarray) -> float:
     """The place value of the last digit with which the largest of `values` were written."""
-    peak = np.abs(values).max()
-    if peak == 0:
-        return 0.0
-    decade = 10.0 ** math.floor(math.log10(peak))
     largest = np.sort(np.abs(values))[-32:]
-    for place in decade / 10.0 ** np.arange(8):
-        digits = largest / place
-        # Filled gaps lie between the digits, so most values must agree, not all.
-        if np.mean(np.abs(digits - digits.round()) < 1e-6) >= 0.9:
-            return float(place)
-    return 0.0
+    places = 10.0 ** (math.floor(math.log10(largest[-1] or 1)) - np.arange(8))
+    digits = largest / places[:, None]
+    # Filled gaps lie between the digits, so most values must agree, not all.
+    whole = (np.abs(digits - digits.round()) < 1e-6).mean(1) >= 0.9
+    return float(places[whole.argmax()]) if whole.any() and largest[-1] else 0.0

@@ -1,8 +1,9 @@
 """The record of a run: all that its checkpoint holds, and from which all other files are made."""
 
-import itertools
+import json
 import math
 from dataclasses import dataclass, field
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, Self
 
@@ -144,9 +145,11 @@ def _packed(items: list[Any]) -> Any:
     if kinds == {dict}:
         return {"fields": {name: _packed([item[name] for item in items]) for name in items[0]}}
     if kinds == {list}:
-        return {"counts": list(map(len, items)), "joined": _packed([*itertools.chain(*items)])}
+        return {"counts": _packed([*map(len, items)]), "joined": _packed([*chain(*items)])}
     if kinds == {Tensor} and len({(item.shape, item.dtype) for item in items}) == 1:
         return torch.stack(items)
+    if items and kinds <= {bool, int, float, str, type(None)}:
+        return {"json": torch.frombuffer(bytearray(json.dumps(items).encode()), dtype=torch.uint8)}
     return items
 
 
@@ -157,5 +160,7 @@ def _unpacked(packed: Any) -> list[Any]:
             return [dict(zip(columns, row, strict=True)) for row in rows]
         case {"counts": counts, "joined": joined}:
             items = iter(_unpacked(joined))
-            return [list(itertools.islice(items, count)) for count in counts]
+            return [list(islice(items, count)) for count in _unpacked(counts)]
+        case {"json": text}:
+            return list(json.loads(text.numpy().tobytes()))
     return list(packed)

@@ -1,7 +1,6 @@
 """Small GIFs of smooth pictures."""
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy
@@ -32,11 +31,10 @@ def save_gif(movie: np.ndarray, path: StrPath, *, seconds: float = 4.0) -> None:
 
 def _palette(movie: np.ndarray) -> np.ndarray:
     """At most 255 colours for all frames, white among them."""
-    samples = Image.fromarray(np.concatenate(movie[:: math.ceil(len(movie) / 4)]))
-    census: Any = samples.getcolors(1 << 24)
-    counts, shades = zip(*census, strict=True)
+    samples = movie[:: math.ceil(len(movie) / 4)].reshape(-1, 3)
+    _, firsts, counts = np.unique(samples @ (2**16, 2**8, 1), return_index=True, return_counts=True)
     # Weighted by the root of their counts, so that the page does not take all the shades.
-    weighted = np.array(shades, np.uint8).repeat(np.sqrt(counts).astype(int), 0)
+    weighted = samples[firsts].repeat(np.sqrt(counts).astype(int), 0)
     palette = Image.fromarray(weighted[None]).quantize(254).getpalette() or []
     return np.reshape([*palette, 255, 255, 255], (-1, 3))
 
