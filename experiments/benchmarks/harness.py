@@ -3,6 +3,7 @@
 import gc
 import importlib
 import multiprocessing
+import os
 import statistics
 import threading
 import time
@@ -11,8 +12,18 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+from unittest.mock import patch
 
 import psutil
+import torch
+
+AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx2,+fma",
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "ONEDNN_MAX_CPU_ISA": "AVX2",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+}
 
 
 class Bench:
@@ -62,6 +73,17 @@ class Bench:
     def close(self) -> None:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         self.path.write_text("".join(f"{line}\n" for line in self.lines), encoding="utf-8")
+
+
+def has_avx2() -> bool:
+    return torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
+
+
+def on_avx2(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)` without AVX-512. The libraries read that setting when a process starts."""
+    spawn = multiprocessing.get_context("spawn")
+    with patch.dict(os.environ, AVX2), ProcessPoolExecutor(1, spawn) as pool:
+        return pool.submit(function, *args).result()
 
 
 def peak_memory(function: Callable[..., Any], *args: Any, warm_up: Sequence[Any] = ()) -> int:

@@ -1,44 +1,29 @@
 """The nematic kernel: beside torch, beside the core's peak, on two threads and on a large grid."""
 
-import multiprocessing
 import operator
-import os
 import re
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
-from unittest.mock import patch
 
 import numba
 import numpy as np
 import torch
 
-from experiments.benchmarks.harness import Bench
+from experiments.benchmarks.harness import Bench, has_avx2, on_avx2
 from systems import ActiveNematic, defect_pair
 from systems.nematic import kernel, simd
 
 SUBSTEPS = 25
 CHAINS, DEPTH, WIDTH = range(12), 64, 256  # of the multiply-adds that measure the peak
-AVX2 = {
-    "NUMBA_CPU_NAME": "haswell",
-    "NUMBA_CPU_FEATURES": "+avx2,+fma",
-    "ATEN_CPU_CAPABILITY": "avx2",
-}
 
 
 def main(bench: Bench) -> None:
     scaling(bench)
     beside_torch(bench)
-    if not bench.quick and torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512"):
-        on_avx2(bench)
-
-
-def on_avx2(bench: Bench) -> None:
-    """The kernel and torch, both held to AVX2. They read that setting when a process starts."""
-    spawn = multiprocessing.get_context("spawn")
-    with patch.dict(os.environ, AVX2), ProcessPoolExecutor(1, spawn) as pool:
-        eager, ours = pool.submit(_eager_and_kernel, bench).result()
-    bench.ratio("Eager torch / kernel, both held to AVX2, ns per cell and step", eager, ours)
+    if not bench.quick and has_avx2():
+        eager, ours = on_avx2(_eager_and_kernel, bench)
+        bench.ratio("Eager torch / kernel, both held to AVX2, ns per cell and step", eager, ours)
 
 
 def _eager_and_kernel(bench: Bench) -> list[list[float]]:

@@ -14,7 +14,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from experiments._networks import BATCH, MODELS, optimizer_of, step
-from experiments.benchmarks.harness import Bench, peak_memory
+from experiments.benchmarks.harness import Bench, has_avx2, on_avx2, peak_memory
 
 BASELINE = "backpropagation"
 GOALS = {"fa": "≤ 1", "dfa": "≤ 0.85"}
@@ -36,6 +36,8 @@ def main(bench: Bench) -> None:
         else:
             with torch.backends.mkldnn.flags(enabled=False, allow_tf32=None):
                 compare(bench, name, [BASELINE, *GOALS], ", oneDNN off")
+            if has_avx2() and not bench.quick:
+                bench.lines += on_avx2(_held_to_avx2, Bench(bench.path), name)
         for method in [] if bench.quick else methods:
             peak = peak_memory(train, name, method, warm_up=("tiny", method))
             bench.note(f"{name}, peak memory of {method}: {peak / 1e6:.0f} MB")
@@ -50,6 +52,12 @@ def main(bench: Bench) -> None:
             peak = peak_memory(deep_pass, method, saving, 1024, warm_up=(method, saving, 2))
             label = f"Deep MLP {'with' if saving else 'without'} checkpoints"
             bench.note(f"{label}, peak memory of {method}: {peak / 1e6:.0f} MB")
+
+
+def _held_to_avx2(bench: Bench, name: str) -> list[str]:
+    torch.set_num_threads(1)
+    compare(bench, name, [BASELINE, *GOALS], ", held to AVX2")
+    return bench.lines
 
 
 def compare_gpt2(

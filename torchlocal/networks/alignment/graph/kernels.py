@@ -14,12 +14,12 @@ from torchlocal.networks import internals
 
 _pool = torch.ops.aten.max_pool2d_with_indices.default
 _CACHED = 2**17  # elements that stay in the cache while they are transposed, pooled and put back
-# MKL, behind torch's own product, leaves the widest instructions of an AMD processor unused.
+# MKL, behind torch's own product, is not tuned for AMD's processors.
 _ONEDNN_IS_FASTER = (
     torch.backends.mkldnn.is_available()
     and hasattr(torch.cpu, "get_capabilities")  # older releases do not name the processor
     and "AMD" in torch.cpu.get_capabilities().get("cpu_name", "")
-    and torch.backends.cpu.get_cpu_capability() == "AVX512"
+    and torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
 )
 
 
