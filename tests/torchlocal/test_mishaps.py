@@ -109,6 +109,10 @@ def test_a_dead_sensor_leaves_the_controls_at_rest_for_good(seed, monkeypatch):
     assert not any(step.peak.any() for step in after_the_probes)
 
 
-@pytest.mark.parametrize("seed", [8013, 9013])
-def test_the_probe_after_a_rise_of_the_gain_does_not_overdrive(seed):
+@pytest.mark.parametrize("seed", [8013, 9013, 11025, 12013])
+def test_a_rise_of_the_gain_overdrives_only_once(seed):
     assert list(faults(seed, "gain rises")) == []
+
+
+def test_a_sensor_that_dies_after_the_probe_leaves_the_controls_at_rest():
+    assert not list(run(11005, "unplugged"))[-1].peak.any()

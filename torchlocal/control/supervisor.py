@@ -66,6 +66,9 @@ class Evidence:
         """How far from rest `protocol` takes each control."""
         return _pooled((protocol - self.rest.protocol).abs().amax(0), batch)
 
+    def at_rest(self, like: Tensor) -> Tensor:
+        return self.rest.protocol.expand_as(like).clone()
+
     def diagnosed(self, found: list[Diagnosis]) -> list[Diagnosis]:
         """The learner's diagnoses, unless the supervisor knows better."""
         if not self.event:
@@ -91,7 +94,7 @@ def update(
         odd = Visit(trial.protocol, trial.trajectory.clone())
         return state, replace(old, odd=odd, event="retreat"), judge.retreat(now, best)
     least = judge.error(best.trajectory) if best else math.inf
-    proven = old.former.any() or least < USEFUL * judge.error(old.rest.trajectory)
+    proven = old.former.any() or judge.is_of_use(best)
     # A first answer may have been drift, so faint ones go on to count until a protocol is of use.
     counts = proposal.clear or (not proven and (proposal.clear is not None or old.reach.any()))
     reach = _reach(old, proposal.heard if counts else None, trial.batch)
@@ -99,9 +102,11 @@ def update(
     shorter, held = _within_reach(proposal, new, trial.batch)
     if held and (new.reach > old.reach).any():
         return state, replace(new, event="growing" * (not proposal.probe)), shorter
-    if proposal.stalled and least < old.stalled_at / 2:
-        again = Proposal(proposal.start, rejected=True, is_best=proposal.is_best)
-        return None, replace(new, stalled_at=least, event="restart"), again
+    if best and proposal.stalled and least < old.stalled_at / 2:
+        start = proposal.start if judge.is_of_use(best) else old.at_rest(trial.protocol)
+        again = Proposal(start, rejected=True, is_best=proposal.is_best)
+        reach = _enough(new, best, judge, trial.batch, new.reach)
+        return None, replace(new, reach=reach, stalled_at=least, event="restart"), again
     return state, new, shorter
 
 
@@ -117,17 +122,23 @@ def _changed(
     learner: Learner[Any], old: Evidence, trial: Trial, judge: "Judge"
 ) -> tuple[Any, Evidence, Proposal]:
     """Learn again: from this trial if it was of use, and else from rest."""
-    moved = old.excursion(trial.protocol, trial.batch)
-    former, idle = old.reach.maximum(old.former), judge.error(old.rest.trajectory)
-    suffices = judge.answer(Visit(trial.protocol, trial.trajectory)) > idle / 2
-    reach = moved.where((moved > 0) & suffices, former)
+    now, former = Visit(trial.protocol, trial.trajectory), old.reach.maximum(old.former)
+    reach = _enough(old, now, judge, trial.batch, former)
     new = Evidence(old.rest, reach, former, reach + math.inf, True, event="changed")
     is_best = torch.ones_like(trial.cost, dtype=torch.bool)
-    if judge.error(trial.trajectory) > USEFUL * idle:
-        rest = old.rest.protocol.expand_as(trial.protocol).clone()
-        return None, new, Proposal(rest, rejected=True, is_best=is_best)
+    if not judge.is_of_use(now):
+        return None, new, Proposal(old.at_rest(trial.protocol), rejected=True, is_best=is_best)
     state, proposal = learner.update(None, replace(trial, beats_best=None, best=None))
     return state, new, replace(_within_reach(proposal, new, trial.batch)[0], is_best=is_best)
+
+
+def _enough(
+    old: Evidence, visit: Visit, judge: "Judge", batch: tuple[int, ...], otherwise: Tensor
+) -> Tensor:
+    """The reach to begin anew with: that of `visit`, if its answer was about as large as wanted."""
+    moved = old.excursion(visit.protocol, batch)
+    suffices = judge.answer(visit) > judge.error(old.rest.trajectory) / 2
+    return moved.where((moved > 0) & suffices, otherwise)
 
 
 def _ceiling(old: Evidence, trial: Trial, judge: "Judge") -> Tensor:
@@ -139,10 +150,10 @@ def _ceiling(old: Evidence, trial: Trial, judge: "Judge") -> Tensor:
         ceiling = ceiling.minimum(((far + near) / 2).where(far > 1.5 * near, math.inf))
     if error > OVERDRIVEN * idle > 0:  # to where a linear answer would be a little too large
         moved = old.excursion(trial.protocol, trial.batch)
-        # Near the sound trials, such an answer is more likely a spoiled recording.
-        is_leap = (moved > 1.1 * GROWTH * old.reach) & old.reach.any()
-        enough = (moved * 1.5 * idle / error).maximum(old.reach)
-        ceiling = ceiling.minimum(enough.where(is_leap, math.inf))
+        enough = moved * 1.5 * idle / error
+        if judge.is_of_use(trial.best):  # near such a trial, the recording is more likely spoiled
+            enough = enough.maximum(old.reach).where(moved > 1.1 * GROWTH * old.reach, math.inf)
+        ceiling = ceiling.minimum(enough.where(old.reach.any() & (moved > 0), math.inf))
     return ceiling
 
 
@@ -201,6 +212,10 @@ class Judge:
 
     def answer(self, visit: Visit) -> float:
         return self.size(visit.trajectory - self.rest.trajectory)
+
+    def is_of_use(self, visit: Visit | None) -> bool:
+        idle = self.error(self.rest.trajectory)
+        return visit is not None and self.error(visit.trajectory) < USEFUL * idle
 
     def is_odd(self, now: Visit, best: Visit) -> bool:
         """Whether `now` is far worse than the `best`, by more than the step can explain."""
