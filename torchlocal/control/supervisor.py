@@ -142,16 +142,19 @@ def _enough(
 
 
 def _ceiling(old: Evidence, trial: Trial, judge: "Judge") -> Tensor:
-    """It doubles with each trial, and falls after one that went too far."""
+    """It rises with each trial, and falls after one that went too far."""
     idle, error = judge.error(old.rest.trajectory), judge.error(trial.trajectory)
-    ceiling = 2 * old.ceiling
+    moved = old.excursion(trial.protocol, trial.batch)
+    is_faint = judge.answer(Visit(trial.protocol, trial.trajectory)) < idle / GROWTH
+    # A faint answer right at the ceiling shows that a spoiled recording has set it.
+    ceiling = old.ceiling * torch.where((moved > old.ceiling / 2) & is_faint, GROWTH**2, 2)
     if old.odd and trial.best:  # the set-up is unchanged, so go only half as far towards that one
         far, near = (old.excursion(one.protocol, trial.batch) for one in (old.odd, trial.best))
         ceiling = ceiling.minimum(((far + near) / 2).where(far > 1.5 * near, math.inf))
     if error > OVERDRIVEN * idle > 0:  # to where a linear answer would be a little too large
-        moved = old.excursion(trial.protocol, trial.batch)
-        enough = moved * 1.5 * idle / error
-        if judge.is_of_use(trial.best):  # near such a trial, the recording is more likely spoiled
+        enough = (moved * 1.5 * idle / error).maximum(old.reach / GROWTH)
+        # Where a retreat can test the answer, and it came near sound ones, it may be spoiled.
+        if trial.best and old.excursion(trial.best.protocol, trial.batch).any():
             enough = enough.maximum(old.reach).where(moved > 1.1 * GROWTH * old.reach, math.inf)
         ceiling = ceiling.minimum(enough.where(old.reach.any() & (moved > 0), math.inf))
     return ceiling

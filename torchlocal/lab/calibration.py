@@ -13,7 +13,8 @@ from torchlocal.core.text import amount, one_line
 from torchlocal.lab import options, recordings
 from torchlocal.lab.relaxation import Relaxation, relaxation
 from torchlocal.lab.tasks import BeadTask
-from torchlocal.numerics.signals import Array, interpolated
+from torchlocal.numerics.gaps import interpolated
+from torchlocal.numerics.signals import Array
 from torchlocal.plots import panels, style
 from torchlocal.tables import InputError, Series, unit_factor
 

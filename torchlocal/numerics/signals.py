@@ -38,16 +38,6 @@ def delayed(signals: Array, rows: int, periodic: bool = False) -> Array:
     return np.concatenate([before, signals[..., : signals.shape[-1] - rows]], -1)
 
 
-def interpolated(signals: Array) -> Array:
-    """`signals` with a straight line across each run of NaN; zero if there is nothing else."""
-    filled = signals.reshape(-1, signals.shape[-1]).copy()
-    for line in filled:
-        if (gap := np.isnan(line)).any():
-            seen = np.flatnonzero(~gap)
-            line[gap] = np.interp(np.flatnonzero(gap), seen, line[seen]) if len(seen) else 0.0
-    return filled.reshape(signals.shape)
-
-
 def noise_level(signals: Array) -> Array:
     """The standard deviation of the white noise on each signal, from fourth differences."""
     if signals.shape[-1] < 8:

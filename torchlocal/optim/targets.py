@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchlocal.core import checks
+from torchlocal.numerics.gaps import interpolated
 from torchlocal.numerics.members import from_host, to_host
-from torchlocal.numerics.signals import interpolated
 from torchlocal.optim.interfaces import Traits
 
 

@@ -20,8 +20,8 @@ from torchlocal.control.response.learner import ResponseLearner
 from torchlocal.control.screening.screen import LOST, PLAY_AGAIN, Checked
 from torchlocal.core.records import record
 from torchlocal.numerics.backtracking import Backtracking
+from torchlocal.numerics.gaps import interpolated
 from torchlocal.numerics.members import controls_to_host, from_host, to_host
-from torchlocal.numerics.signals import interpolated
 from torchlocal.numerics.smoothing import best_width, smooth, white_noise
 from torchlocal.optim.interfaces import Traits
 from torchlocal.optim.limits import Limits

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torchlocal.numerics.signals import Array, interpolated
+from torchlocal.numerics.gaps import interpolated
+from torchlocal.numerics.signals import Array
 from torchlocal.optim.slew import Slew
 
 

@@ -11,7 +11,8 @@ from torchlocal.control.response.model import Response
 from torchlocal.control.response.state import Fit, FitState, Summary
 from torchlocal.control.response.threads import one_thread
 from torchlocal.control.response.trials import Trials
-from torchlocal.numerics.signals import TINY, Array, interpolated, mixed, rms
+from torchlocal.numerics.gaps import interpolated
+from torchlocal.numerics.signals import TINY, Array, mixed, rms
 
 CLEAR = 3.0  # times what the fit leaves
 SIGNIFICANT = 4.0  # the F ratio at which an effect is not the fit's own invention

@@ -11,7 +11,8 @@ from torchlocal.control.response.model import Response
 from torchlocal.control.response.poles import Form, with_delay
 from torchlocal.control.response.threads import one_thread
 from torchlocal.control.response.trials import Trials
-from torchlocal.numerics.signals import Array, interpolated, robust_std
+from torchlocal.numerics.gaps import interpolated
+from torchlocal.numerics.signals import Array, robust_std
 
 NOT_AT_REST = 0.8  # an initial state is believed if it cuts what a fit leaves to this share
 QUIET = 0.1  # of the largest move of a signal, or of its length

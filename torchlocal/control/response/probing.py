@@ -5,7 +5,8 @@ import numpy as np
 from torchlocal.control.response.goal import Goal
 from torchlocal.control.response.identifying import CLEAR
 from torchlocal.control.response.state import FitState, Summary
-from torchlocal.numerics.signals import TINY, Array, interpolated, rms, signal, spectrum
+from torchlocal.numerics.gaps import interpolated
+from torchlocal.numerics.signals import TINY, Array, rms, signal, spectrum
 
 PROBES = 4  # with their growth, these span a factor of over 3,000
 FIRST_PROBE = 0.01  # of the first error, read as a control, if nothing gives the control's size

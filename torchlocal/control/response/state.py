@@ -10,7 +10,8 @@ from torchlocal.control.response.model import Response
 from torchlocal.control.response.trials import WANDER_MARGIN, Trials
 from torchlocal.core.records import record
 from torchlocal.numerics.backtracking import Backtracking
-from torchlocal.numerics.signals import Array, interpolated, rms
+from torchlocal.numerics.gaps import interpolated
+from torchlocal.numerics.signals import Array, rms
 
 NOISE_MARGIN = 1.2  # an error up to this many times the noise leaves under 2/3 of that to learn
 WORSE = 1.5  # a protocol whose error has grown by this factor no longer does what it did

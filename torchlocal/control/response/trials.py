@@ -8,7 +8,8 @@ import scipy
 from torchlocal.control.response.model import Response
 from torchlocal.core.records import record
 from torchlocal.numerics import least_squares
-from torchlocal.numerics.signals import TINY, Array, interpolated, noise_level, rms
+from torchlocal.numerics.gaps import interpolated
+from torchlocal.numerics.signals import TINY, Array, noise_level, rms
 
 REMEMBERED = 12  # trials: the probes and the steps of a usual run
 RIDGE = 0.1  # the share of a trial's squared error that no other trial is trusted to cancel

@@ -13,7 +13,8 @@ import numpy as np
 from torchlocal.control.screening.faults import Fault, Screened
 from torchlocal.control.screening.glitches import glitches
 from torchlocal.control.screening.mixups import Expectation, copy, mix_up, stale
-from torchlocal.numerics.signals import Array, interpolated
+from torchlocal.numerics.gaps import interpolated
+from torchlocal.numerics.signals import Array
 
 __all__ = ["Expectation", "Fault", "Recording", "Screened", "find_faults", "glitches"]
 

@@ -6,7 +6,8 @@ import numpy as np
 import scipy
 
 from torchlocal.control.screening.faults import Fault, Screened
-from torchlocal.numerics.signals import Array, interpolated, noise_level
+from torchlocal.numerics.gaps import interpolated
+from torchlocal.numerics.signals import Array, noise_level
 
 FEWEST_ROWS = 16  # in fewer, nothing tells a glitch from the signal
 ABRUPT = 5.5  # times the usual second difference, which is 9 standard deviations of white noise

@@ -12,8 +12,9 @@ from torchlocal.control.response.trials import WANDER_MARGIN
 from torchlocal.control.screening import Expectation, Recording, Screened, find_faults
 from torchlocal.control.screening.screen import LONGEST, LOST, PLAY_AGAIN, Checked, Screen
 from torchlocal.core.records import record
+from torchlocal.numerics.gaps import interpolated
 from torchlocal.numerics.members import controls_to_host, from_host, to_host
-from torchlocal.numerics.signals import Array, interpolated
+from torchlocal.numerics.signals import Array
 from torchlocal.optim.interfaces import Traits
 
 MOST_WARNINGS = 3

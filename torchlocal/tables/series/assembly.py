@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from torchlocal.numerics.signals import interpolated
+from torchlocal.numerics.gaps import interpolated
 from torchlocal.tables.errors import Refusal, counted, listed, quoted
 from torchlocal.tables.series import Series
 from torchlocal.tables.series.clock import Timeline
