@@ -116,3 +116,18 @@ def test_a_rise_of_the_gain_overdrives_only_once(seed):
 
 def test_a_sensor_that_dies_after_the_probe_leaves_the_controls_at_rest():
     assert not list(run(11005, "unplugged"))[-1].peak.any()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_protocol_at_the_noise_floor_is_never_probed_later(seed):
+    rng, (play, _) = np.random.default_rng(seed), random_plant(0)
+    box = BlackBox(STEPS, DT, (1,), (1,)).double()
+    box.protocol.data.copy_(box.protocol.new_tensor(waves(1, STEPS, 0)))
+    answer = play(box.protocol.numpy(force=True))
+    noise, probes = NOISE * answer.std(), []
+    rule = optimizer_for(box, answer + 0.5 * noise, bounds=(-8, 8))
+    for _ in range(12):
+        box.observe(play(box.protocol.numpy(force=True)) + noise * rng.normal(size=answer.shape))
+        rule.step()
+        probes.append(rule.probing)
+    assert probes[0] or not any(probes)

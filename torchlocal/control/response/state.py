@@ -126,6 +126,9 @@ class Summary:
         self.best = self.trials.place(state.best)
         self.response, self.periodic = state.response, goal.periodic
         self.regulates = state.regulates
+        # A protocol that was good from the start is not disturbed by a probe for a small gain.
+        is_untouched = state.leads and state.latest and not (state.probes or state.response)
+        self._margin = WORSE if is_untouched else NOISE_MARGIN
 
     def errors(self, measured: Array) -> Array:
         """What is left of the target, and zero where that is free."""
@@ -141,7 +144,7 @@ class Summary:
     @property
     def at_noise_floor(self) -> bool:
         return self.expected_cost <= max(
-            NOISE_MARGIN * self.noise, WANDER_MARGIN * self.wander, ROUNDING
+            self._margin * self.noise, WANDER_MARGIN * self.wander, ROUNDING
         )
 
     def innovation(self, place: int) -> float:
