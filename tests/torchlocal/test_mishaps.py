@@ -125,7 +125,7 @@ def test_a_protocol_at_the_noise_floor_is_never_probed_later(seed):
     box.protocol.data.copy_(box.protocol.new_tensor(waves(1, STEPS, 0)))
     answer = play(box.protocol.numpy(force=True))
     noise, probes = NOISE * answer.std(), []
-    rule = optimizer_for(box, answer + 0.5 * noise, bounds=(-8, 8))
+    rule = optimizer_for(box, answer + 0.7 * noise, bounds=(-8, 8))
     for _ in range(12):
         box.observe(play(box.protocol.numpy(force=True)) + noise * rng.normal(size=answer.shape))
         rule.step()
