@@ -156,3 +156,14 @@ def test_a_shift_of_one_pixel_is_not_rounded_away(shift, seed):
     rule = FieldRule(sheet, torch.full((32, 32), 0.3), bounds=(-1, 1))
     train(sheet, rule, 1, live=True)
     assert (rule.registration[16, 16] - torch.tensor([16, 16 + shift])).abs().max() < 0.4
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_feedback_is_given_up_after_two_models_have_failed():
+    rule, _ = taught(trials=1)
+    rng, lights = np.random.default_rng(1), []
+    for gain in (-1, 1, -1, 1, 1):  # each probe shows the opposite of what the loop then meets
+        lights.append(play(rule.live(), rng, gain)[1])
+        rule.step()
+    assert lights[2].any() and not lights[3].any() and not lights[4].any()
+    assert "does not hold" in rule.memory["proposal"].failure

@@ -29,6 +29,7 @@ RELAXED = 0.9  # the share of the relief that the next trial keeps
 TRUSTED = 0.2  # a loop whose gain has fallen below this share is probed anew
 SMOOTHED = 0.4  # of the time in which the target changes
 HARMFUL = 2.0  # times the cost of the probe, which had no feedback
+ATTEMPTS = 2  # models in a row that may fail, after which the first protocol is played alone
 HARM = "feedback did worse than none, so the fitted model does not hold for this material"
 
 
@@ -39,7 +40,7 @@ class LoopState:
     `share` is that of a change of the protocol to take, and `change` the last full one. The
     loop aims beside the target by `relief`, where the material cannot be held on it. `strain` is
     what the last trial alone would have called for. The probe was played on the `first` protocol,
-    at the cost `unaided`.
+    at the cost `unaided`. So many models in a row have `failed`.
     """
 
     material: Material | None = None
@@ -50,6 +51,7 @@ class LoopState:
     strain: Tensor | float = 0.0
     first: Tensor | None = None
     unaided: float = math.inf
+    failed: int = 0
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class FieldLaw(ControlLaw[LoopState]):
     ) -> Controller:
         state, protocol, (low, high) = state or LoopState(), limits.protocol, limits.range
         width, test = probing.width(high - low) or 1.0, None
-        if state.fitted <= DITHERED or not state.material:
+        if state.failed < ATTEMPTS and (state.fitted <= DITHERED or not state.material):
             noise = probing.flicker(self.layout.lights(protocol)[0], state.fitted)
             test = (DITHER if state.material else PROBE) * width * self.layout.protocol([noise])
         if test is not None and not state.material:
@@ -89,16 +91,19 @@ class FieldLaw(ControlLaw[LoopState]):
     ) -> tuple[LoopState, Proposal]:
         old, log, layout = state or LoopState(), live.log, self.layout
         assert isinstance(log, FieldLog)
+        if old.failed >= ATTEMPTS:
+            return old, Proposal(trial.protocol, failure=HARM)
         harmful = (cost := float(trial.cost)) > HARMFUL * old.unaided
         if log.gain < TRUSTED or harmful:  # what the model has put into the protocol goes with it
             start = trial.protocol if old.first is None else old.first
-            failure = HARM if harmful and log.gain >= TRUSTED else None
-            return LoopState(), Proposal(start, rejected=True, failure=failure)
+            failure = (harmful and log.gain >= TRUSTED) or old.failed + 1 >= ATTEMPTS
+            refusal = Proposal(start, rejected=True, failure=HARM if failure else None)
+            return LoopState(failed=old.failed + 1), refusal
         added, movie = layout.lights(log.added)[0], layout.movies(trial.trajectory)[0]
         light, target = layout.lights(trial.protocol)[0] + added, layout.movies(self.target)[0]
         material = old.material or located(light, movie, target, self.periodic)
         if material is None:
-            return LoopState(None, old.fitted + 1), Proposal(trial.protocol, failure=NO_MATCH)
+            return replace(old, fitted=old.fitted + 1), Proposal(trial.protocol, failure=NO_MATCH)
         states, fitted = material.state(movie), old.fitted if old.material else 0
         if log.tested and material.dynamics:
             material = replace(material, dynamics=material.dynamics.updated(states, light))
@@ -117,7 +122,9 @@ class FieldLaw(ControlLaw[LoopState]):
         change = layout.protocol([_feedforward(material, error.nan_to_num(), added)])
         change = change.to(trial.protocol)
         if not old.material:
-            new = LoopState(material, 1, first=trial.protocol.clone(), unaided=cost)
+            new = LoopState(
+                material, 1, first=trial.protocol.clone(), unaided=cost, failed=old.failed
+            )
             return new, Proposal(trial.protocol, change)
         change = smoothing.smooth(change, _pace(target))
         share = next_share(old.share, change, old.change)
