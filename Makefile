@@ -16,7 +16,8 @@ test-pretend: $(READY)
 
 # Installs nothing, so that it uses the machine's own build of torch.
 gpu:
-	$(PYTHON) -m pytest -q tests/test_accelerator.py
+	$(PYTHON) -m pytest -q tests/test_accelerator.py tests/test_cuda.py
+	$(PYTHON) -m pytest -q --cuda tests/torchlocal/test_contract.py
 	$(PYTHON) -m tests.gpu
 
 lint: $(READY)
