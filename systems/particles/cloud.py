@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from systems.particles import equilibrium
 from systems.particles.base import Trapped, trailing
 from systems.particles.landscape import Landscape, Potential
+from systems.particles.potentials import Harmonic
 from torchlocal.core import checks
 
 SOFTEST = 1e-3  # a learned stiffness stays above this fraction of its starting value
@@ -63,6 +64,15 @@ class Cloud(Trapped):
         """The mean position in each row: `(rows, *batch)`, or `(rows, *batch, dim)`."""
         means = self.average(trajectory, self.points(trajectory))
         return means if self.landscape.axes else means[..., 0]
+
+    def needs_smooth_means(self, trajectory: Tensor) -> bool:
+        """Whether `trajectory` was made from means alone, in a trap whose force is not linear."""
+        if isinstance(self.potential, Harmonic):
+            return False
+        rigid = self.as_trajectory(self.mean(trajectory))
+        return rigid.shape == trajectory.shape and bool(
+            (rigid - trajectory).std() < 1e-3 * trajectory.std()
+        )
 
     def variance(self, trajectory: Tensor) -> Tensor:
         """The variance of each coordinate, shaped like `mean`."""

@@ -251,3 +251,36 @@ def test_the_protocol_starts_at_zero_where_that_can_be_played(start, first):
     for system in (density, Langevin(quartic, 50, 5, 0.05, start=start, seed=0)):
         assert (system.protocol == first).all()
         assert abs(system.mean(system())[-1] - start) < 1
+
+
+MORSE_CLOUDS = {
+    "density": lambda: FokkerPlanck(Morse(), (-8, 18, 131), 100, 0.02, mobility=5.0),
+    "ensemble": lambda: Langevin(Morse(), 1000, 100, 0.02, mobility=5.0, seed=0),
+}
+
+
+@pytest.mark.parametrize("noisy", ["target", "measurements"])
+@pytest.mark.parametrize("make", MORSE_CLOUDS.values(), ids=MORSE_CLOUDS)
+def test_noise_on_mean_positions_does_not_throw_a_trap_of_bounded_force(make, noisy):
+    model, real = make(), make()
+
+    def seen():
+        return real.mean(real.simulate(model.protocol.detach()))
+
+    def blurred(means, where):
+        return means + 0.2 * torch.randn(101) * (noisy == where)
+
+    wanted = seen()[0] + torch.linspace(0, 3, 101).sin() ** 2
+    optimizer = optimizer_for(model, blurred(wanted, "target"))
+    for _ in range(6):
+        model.observe(blurred(seen(), "measurements"))
+        optimizer.step()
+        assert model.protocol.abs().max() < 6  # the path needs 1.5
+    assert (seen() - wanted).square().mean().sqrt() < 0.15  # from 0.6, and under the noise
+
+
+@pytest.mark.parametrize("potential", [Harmonic(), Morse(), lambda q, at: (q - at) ** 2 / 2])
+def test_a_rough_target_that_the_model_has_made_is_not_smoothed(potential):
+    system = FokkerPlanck(potential, (-8, 18, 131), 100, 0.02, mobility=5.0)
+    optimizer = optimizer_for(system, system.simulate(torch.randn(100)))
+    assert train(system, optimizer, 1, progress=False).convergence[-1] < 1e-3

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from torchlocal.control.learner import Trial
@@ -10,6 +11,8 @@ from torchlocal.core.records import record
 from torchlocal.numerics import smoothing
 from torchlocal.optim.interfaces import Traits
 from torchlocal.optim.targets import bridged
+
+MARGIN = 2.0  # on the noise of a trace whose slope is wanted, and not only its value
 
 
 @record
@@ -48,3 +51,22 @@ class Smoother:
         level = min(old.level, *map(smoothing.white_noise, witnesses))
         noise = Noise(level, residual if len(rows) <= smoothing.LONG else None)
         return noise, smoothing.best_width(residual, level) if level else 0.0
+
+
+def steadied(traits: Traits, rows: Tensor, start: Tensor | None = None) -> Tensor:
+    """`rows` without the white noise on their means, if the system asks for that.
+
+    Smoothing the direction would come too late: a nonlinear inverse turns noise into a bias.
+    The result begins at the row `start`, since its own beginning is the least certain.
+    """
+    if not (traits.needs_smooth_means and traits.as_trajectory):
+        return rows
+    level = smoothing.white_noise(means := traits.mean(rows))
+    width = smoothing.best_width(means, MARGIN * level) if level else 0.0
+    if not (width and traits.needs_smooth_means(rows)):
+        return rows
+    means = smoothing.smooth(means, width)
+    if start is not None:
+        fading = torch.exp(-torch.arange(len(means)) / width).to(means)
+        means = means + torch.tensordot(fading, traits.mean(start[None])[0] - means[0], 0)
+    return traits.as_trajectory(means)

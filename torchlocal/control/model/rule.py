@@ -8,6 +8,7 @@ from torchlocal.control import parts
 from torchlocal.control.composed import ComposedRule
 from torchlocal.control.model.inverse import ModelInverse
 from torchlocal.control.model.lead import GainAndLead, level_and_slope
+from torchlocal.control.model.noise import steadied
 from torchlocal.core import checks
 from torchlocal.optim.interfaces import Driven
 
@@ -68,7 +69,9 @@ class AdaptiveRule(ComposedRule):
     def reading(self) -> Tensor:
         """The direction before smoothing."""
         target = self._aim(trial := self.cleaned)
-        change = self.traits.responsive().invert_response(target, trial)
+        seen = steadied(self.traits, trial)
+        wanted = steadied(self.traits, target, start=seen[0])
+        change = self.traits.responsive().invert_response(wanted, seen)
         if parts.is_periodic(self) and self.traits.parkable:  # the last period sets the start
             change[0] -= self.traits.parkable().inverse_step_gain((target - trial)[0])
         return -change
