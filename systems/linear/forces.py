@@ -151,6 +151,11 @@ class LinearForces(Trapped):
         """
         return dynamics.invert(target, trial, self.protocol.detach(), self._reach, self._floor)
 
+    def noisy_part(self, trajectory: Tensor) -> Tensor | None:
+        """All of `trajectory`, if a variance outruns free diffusion, as estimated ones do."""
+        growth = self.unpack(trajectory)[1].diff(dim=0).diagonal(0, -2, -1)[..., None]
+        return trajectory if (growth > 2 * self._reach / self._beta).any() else None
+
     @full_precision
     def project(self, protocol: Tensor) -> Tensor:
         """The nearest protocol whose stiffness is symmetric and positive definite."""

@@ -65,14 +65,14 @@ class Cloud(Trapped):
         means = self.average(trajectory, self.points(trajectory))
         return means if self.landscape.axes else means[..., 0]
 
-    def needs_smooth_means(self, trajectory: Tensor) -> bool:
-        """Whether `trajectory` was made from means alone, in a trap whose force is not linear."""
+    def noisy_part(self, trajectory: Tensor) -> Tensor | None:
+        """The means, if `trajectory` was made from them alone and the trap is not linear."""
         if isinstance(self.potential, Harmonic):
-            return False
-        rigid = self.as_trajectory(self.mean(trajectory))
-        return rigid.shape == trajectory.shape and bool(
-            (rigid - trajectory).std() < 1e-3 * trajectory.std()
-        )
+            return None
+        rigid = self.as_trajectory(means := self.mean(trajectory))
+        if rigid.shape != trajectory.shape:
+            return None
+        return means if (rigid - trajectory).std() < 1e-3 * trajectory.std() else None
 
     def variance(self, trajectory: Tensor) -> Tensor:
         """The variance of each coordinate, shaped like `mean`."""

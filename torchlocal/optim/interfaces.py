@@ -161,7 +161,8 @@ class Traits:
         as_trajectory: gives a checked copy of a target; else `None`.
         distance: the loss of each row from `(target, trial)`; else `None`.
         mean: what to draw of a trajectory, and to measure noise on; else the trajectory.
-        needs_smooth_means: whether noise on the `mean` would bias the inverse; else `None`.
+        noisy_part: gives the means, or all of a trajectory, if noise on them would bias
+            `invert_response`; else `None`.
         project: the allowed protocol nearest to a given one; else that one.
         smoothing_time: the least smoothing that the system's own noise needs at a target; else 0.
         largest_stable_lr: gives the limit for the paper's rule; else `None`.
@@ -207,7 +208,7 @@ class Traits:
         self.distance: Callable[[Tensor, Tensor], Tensor] | None = member("distance")
         self.batch = self.batch_shape if self.distance else ()
         self.mean: Callable[[Tensor], Tensor] = member("mean", _same)
-        self.needs_smooth_means: Callable[[Tensor], bool] | None = member("needs_smooth_means")
+        self.noisy_part: Callable[[Tensor], Tensor | None] = member("noisy_part", lambda _: None)
         self.project: Callable[[Tensor], Tensor] = member("project", _same)
         self.constrained = self.project is not _same
         self.smoothing_time: Callable[[Tensor], float] = member("smoothing_time", lambda _: 0.0)

@@ -160,3 +160,23 @@ def test_means_alone_are_a_target(mobility):
     mean, covariance = system.unpack(system())
     assert_close(mean.reshape(11, -1, 2)[:, -1], means)
     assert_close(covariance, system.unpack(resting)[1])
+
+
+@pytest.mark.parametrize("sampled", ["target", "measurements"])
+def test_moments_that_were_estimated_from_samples_do_not_throw_the_trap(sampled):
+    system = LinearForces([[2.0, 0.5], [0.5, 1.0]], steps=100, dt=0.05)
+    time = torch.linspace(0, 5, 101)[:, None]
+    squeezed = system.unpack(system())[1] / (1 + 0.2 * time[..., None])
+    wanted = system.pack(torch.cat([time.sin(), 0.2 * time], 1), squeezed)
+
+    def estimated(rows, where):
+        points = torch.distributions.MultivariateNormal(*system.unpack(rows)).sample([200])
+        moments = points.mean(0), torch.stack([row.T.cov() for row in points.unbind(1)])
+        return system.pack(*moments) if where == sampled else rows
+
+    optimizer = optimizer_for(system, estimated(wanted, "target"))
+    for _ in range(5):
+        system.observe(estimated(system(), "measurements"))
+        optimizer.step()
+        assert system.unpack(system.protocol)[0].abs().max() < 3  # the path needs 1.2
+    assert system.distance(wanted, system()).mean() < 0.01  # from 0.7

@@ -53,20 +53,19 @@ class Smoother:
         return noise, smoothing.best_width(residual, level) if level else 0.0
 
 
-def steadied(traits: Traits, rows: Tensor, start: Tensor | None = None) -> Tensor:
-    """`rows` without the white noise on their means, if the system asks for that.
+def steadied(traits: Traits, rows: Tensor, trial: Tensor | None = None) -> Tensor:
+    """`rows` without the white noise on their `noisy_part`, if they have one.
 
     Smoothing the direction would come too late: a nonlinear inverse turns noise into a bias.
-    The result begins at the row `start`, since its own beginning is the least certain.
+    The result begins where `trial` does, since its own beginning is the least certain.
     """
-    if not (traits.needs_smooth_means and traits.as_trajectory):
+    part = None if rows.is_meta else traits.noisy_part(rows)
+    level = 0.0 if part is None else smoothing.white_noise(part)
+    if part is None or not level or not (width := smoothing.best_width(part, MARGIN * level)):
         return rows
-    level = smoothing.white_noise(means := traits.mean(rows))
-    width = smoothing.best_width(means, MARGIN * level) if level else 0.0
-    if not (width and traits.needs_smooth_means(rows)):
-        return rows
-    means = smoothing.smooth(means, width)
-    if start is not None:
-        fading = torch.exp(-torch.arange(len(means)) / width).to(means)
-        means = means + torch.tensordot(fading, traits.mean(start[None])[0] - means[0], 0)
-    return traits.as_trajectory(means)
+    is_whole, part = part is rows, smoothing.smooth(part, width)
+    if trial is not None:
+        start = (trial if is_whole else traits.mean(trial))[0]
+        fading = torch.exp(-torch.arange(len(part)) / width).to(part)
+        part = part + torch.tensordot(fading, start - part[0], 0)
+    return part if is_whole or not traits.as_trajectory else traits.as_trajectory(part)

@@ -70,7 +70,7 @@ class AdaptiveRule(ComposedRule):
         """The direction before smoothing."""
         target = self._aim(trial := self.cleaned)
         seen = steadied(self.traits, trial)
-        wanted = steadied(self.traits, target, start=seen[0])
+        wanted = steadied(self.traits, target, seen)
         change = self.traits.responsive().invert_response(wanted, seen)
         if parts.is_periodic(self) and self.traits.parkable:  # the last period sets the start
             change[0] -= self.traits.parkable().inverse_step_gain((target - trial)[0])
