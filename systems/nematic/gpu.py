@@ -6,7 +6,6 @@ stored: a cell computes its own and its four neighbours' from the stress.
 
 import functools
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -18,7 +17,6 @@ from systems.nematic.stages import ALPHA, STRESS_Y, Q
 from systems.nematic.tracing import BLOCK, trace
 
 OPTIONS = {"enable_fp_fusion": True}  # fused multiply-adds, whose default varies with the release
-FEWEST_REPLAYED = 4  # rows; recording one costs about as much as running two
 
 
 class Kernels(NamedTuple):
@@ -47,43 +45,21 @@ def evolve(
     *batch, _, ny, nx = initial.shape
     trajectory = initial.new_empty(len(protocol) + 1, *initial.shape)
     trajectory[0] = initial
-    field, guess = trajectory[0].clone(), initial.new_empty(initial.shape)
-    stage, activity = (
-        initial.new_empty(*batch, STRESS_Y.stop, ny, nx),
-        initial.new_empty(*batch, ny, nx),
-    )
+    guess = initial.new_empty(initial.shape)
+    stage = initial.new_empty(*batch, STRESS_Y.stop, ny, nx)
     programs = (initial[..., 0, 0, 0].numel() * -(-ny * nx // BLOCK),)
     stress, predict, correct = (functools.partial(k[programs], **OPTIONS) for k in kernels())
     shared = initial.new_tensor([*material, dt]), nx, ny
-
-    def row() -> None:
-        for _ in range(substeps):
-            stress(field, activity, stage, *shared)
-            predict(field, stage, guess, *shared)
-            stress(guess, activity, stage, *shared)
-            correct(field, guess, stage, field, *shared)  # reads no neighbour of `field`
-
-    advance: Callable[[], None] = row
+    rows = zip(trajectory[:-1], trajectory[1:], protocol.to(initial).contiguous(), strict=True)
     with torch.cuda.device_of(initial):  # Triton launches on the current device
-        for number, controls in enumerate(protocol.to(initial), 1):
-            if number == 2 and len(protocol) >= FEWEST_REPLAYED and initial.device.type == "cuda":
-                advance = _replayed(row)  # now that the first row has compiled the kernels
-            activity.copy_(controls)
-            advance()
-            trajectory[number] = field
+        for field, out, activity in rows:
+            for _ in range(substeps):
+                stress(field, activity, stage, *shared)
+                predict(field, stage, guess, *shared)
+                stress(guess, activity, stage, *shared)
+                correct(field, guess, stage, out, *shared)  # reads no neighbour of `field`,
+                field = out  # so the later steps of a row work in place
     return trajectory
-
-
-def _replayed(launches: Callable[[], None]) -> Callable[[], None]:
-    """`launches` as a CUDA graph. On a small grid, Python takes longer than the kernels do."""
-    graph = torch.cuda.CUDAGraph()
-    with torch.cuda.stream(torch.cuda.Stream()):
-        graph.capture_begin(capture_error_mode="thread_local")
-        try:
-            launches()
-        finally:
-            graph.capture_end()
-    return graph.replay
 
 
 @functools.cache
