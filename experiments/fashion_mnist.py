@@ -34,6 +34,7 @@ def load(run: Run) -> list[Data] | None:
 def main(run: Run) -> None:
     if (data := load(run)) is None:
         return
+    torch.set_num_threads(1)  # the rounding, and so the result, depends on their number
     (train, test), epochs = data, 1 if run.quick else 3
     figure, panels = style.figure(1, len(MODELS), sharey=True)
     for (name, build), axes in zip(MODELS.items(), panels, strict=True):
@@ -45,13 +46,11 @@ def main(run: Run) -> None:
             accuracies[method] = accuracy(model, test)
             monitor.scalar("test_accuracy", accuracies[method], len(losses))
             means = torch.stack([part.mean() for part in losses.chunk(24)])
-            label, line = f"{method}, {accuracies[method]:.1f}%", "--" if method == "exact" else "-"
-            axes.plot(
-                epochs * (torch.arange(len(means)) + 0.5) / len(means), means, line, label=label
-            )
+            times = epochs * (torch.arange(len(means)) + 0.5) / len(means)
+            axes.plot(times, means, "--" if method == "exact" else "-", label=method)
         axes.set(title=name, xlabel="epoch", ylim=(0.2, None if run.quick else 1.5))
-        axes.legend(title="test accuracy", frameon=False, fontsize="small", loc="upper right")
         run.numbers(**{f"{name}_accuracy": accuracies})
+    panels[0].legend(frameon=False, fontsize="small", loc="upper right")
     panels[0].set_ylabel("training loss")
     run.figure("fashion_mnist", figure)
 

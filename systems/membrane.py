@@ -20,7 +20,9 @@ class Membrane(System):
 
     `∂q/∂t = −μ δH/δq`, with `H = ∫ (σ/2 + κλ²/4) |∇q|² + κ/2 (∇²q − λ)²`, in finite differences.
     Exponential Euler steps integrate the linear part exactly, mode by mode, and the tension
-    `κλ²/2` to first order in `dt`. They are stable at any `dt`. The mean height is conserved.
+    `κλ²/2` to first order in `dt`. Tension beyond σ/2 joins the linear part, so they are stable at
+    any `dt` and λ. Mode m has k² = Σ (2 sin(πm/n) / spacing)², and relaxes at μk²(σ + κk²). The
+    mean height is conserved.
 
     The protocol is `(steps, *batch, *shape)` and the trajectory `(steps + 1, *batch, *shape)`.
     The loss is the mean of `|q* − q|`.

@@ -1,6 +1,7 @@
 """`LocalLoss` on a transformer, beside the other ways to train it: memory and time of a step."""
 
 import functools
+import gc
 import itertools
 import time
 from collections.abc import Callable
@@ -51,6 +52,7 @@ def megabytes(method: str, depth: int, quick: bool) -> float:
 
 def peak_bytes(run: Callable[[], object]) -> float:
     """The most that torch holds at once, of what it allocates in `run`."""
+    gc.collect()  # or older memory, freed meanwhile, would be subtracted
     with profile(profile_memory=True) as record:
         run()
     events = record.profiler.kineto_results.events()

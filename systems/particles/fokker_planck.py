@@ -41,9 +41,10 @@ class FokkerPlanck(Cloud):
     """`∂p/∂t = μ ∂(p ∂H) + (μ/β) ∂²p` on an even grid whose ends reflect.
 
     Scharfetter–Gummel fluxes with extrapolated implicit steps are second order in the spacing and
-    in `dt / substeps`, and keep the density positive and normalised for any step. The protocol is
-    `(steps, *batch, *start.shape)`; the trajectory is the probability in each cell,
-    `(steps + 1, *batch, cells)`; the loss is the KL divergence.
+    in `dt / substeps`, and keep the density positive and normalised for any step. Boltzmann's
+    distribution is the exact steady state. The protocol is `(steps, *batch, *start.shape)`; the
+    trajectory is the probability in each cell, `(steps + 1, *batch, cells)`; the loss is the KL
+    divergence.
 
     Args:
         potential: `Harmonic`, `Morse`, `DoubleWell` or a function `energy(q, control)`.

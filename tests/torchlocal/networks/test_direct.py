@@ -229,3 +229,15 @@ def test_a_part_of_the_model_called_alone_is_refused():
     FeedbackAlignment(model, 0.1, "dfa")
     with pytest.raises(RuntimeError, match="Linear was called alone"):
         model[2](model[0](torch.randn(4, 6))).sum().backward()
+
+
+@pytest.mark.parametrize(("method", "share"), [("dfa", 0.5), ("fa", 1.0)])
+def test_convolutions_halve_the_default_size_of_direct_feedback_alone(method, share):
+    def matrices(**options):
+        model = nn.Sequential(nn.Conv1d(2, 4, 3), nn.ReLU(), nn.Flatten(), nn.Linear(24, 3))
+        optimizer = FeedbackAlignment(model, 0.1, method, **options)
+        model(torch.randn(5, 2, 8)).sum().backward()
+        return dict(optimizer.feedback_matrices)
+
+    assert matrices()
+    assert_close(matrices(), matrices(scale=share))

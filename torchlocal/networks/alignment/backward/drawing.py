@@ -30,9 +30,11 @@ def uniform(shape: Sequence[int], scale: float, generator: torch.Generator) -> T
     return matrix.uniform_(-bound, bound, generator=generator)
 
 
-def default_scale(hidden: Sequence[Tensor]) -> float:
+def default_scale(hidden: Sequence[Tensor], direct: bool) -> float:
     """The size of a B that reads the output's error, above layers with the weights `hidden`.
 
     An update moves a unit in proportion to its number of inputs, and all layers move at once.
+    A convolution cannot align with a `direct` B, and at the full size its weights drift off.
     """
-    return INPUTS / max(INPUTS, sum(math.prod(weight.shape[1:]) for weight in hidden))
+    share = 0.5 if direct and any(weight.ndim > 2 for weight in hidden) else 1.0
+    return share * INPUTS / max(INPUTS, sum(math.prod(weight.shape[1:]) for weight in hidden))

@@ -132,8 +132,9 @@ class Feedback:
         layers = layer_weights(self.names.model)
         if not layers:  # the model multiplies by its parameters itself
             layers = [p for p in self.names.model.parameters() if weights.is_matrix(p.shape)]
-        reads_output = self.method == "dfa" or weight in map(self.names.find, layers[-1:])
-        scale = drawing.default_scale(layers[:-1]) if reads_output else 1.0
+        direct = self.method == "dfa"
+        reads_output = direct or weight in map(self.names.find, layers[-1:])
+        scale = drawing.default_scale(layers[:-1], direct) if reads_output else 1.0
         return drawing.uniform(shape, scale, generator)
 
 
