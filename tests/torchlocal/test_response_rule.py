@@ -196,8 +196,9 @@ def test_thermal_motion_is_not_taken_for_an_answer(seed):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_zero_that_wanders_is_averaged_away():
-    zeros = np.random.default_rng(3).normal(0, 0.04 * LAG(WAVES).std(), 11)
+@pytest.mark.parametrize("seed", [3, 16, 17])
+def test_a_zero_that_wanders_is_averaged_away(seed):
+    zeros = np.random.default_rng(seed).normal(0, 0.04 * LAG(WAVES).std(), 11)
     wandering = {"spoil": lambda y, n: y + zeros[n] - zeros.mean(), "bounds": (-4, 4)}
     assert learned(LAG, LAG(WAVES), **wandering).left < PASS
 

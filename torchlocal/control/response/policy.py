@@ -60,7 +60,10 @@ def _heard(state: FitState, summary: Summary) -> tuple[Array, bool | None]:
     ends = np.c_[values.min(1), values.max(1)]
     if state.sizes is None:
         return ends, None
-    clear = state.earlier or state.regulates or (effect > AUDIBLE * missed.clip(noise)).any()
+    # A zero that wanders can be fitted as an answer too, but shows before any control has acted.
+    jumps = rms(trials.measured[..., 0] - trials.measured[0, :, 0]) * (not summary.periodic)
+    unexplained = np.maximum(missed, jumps * (jumps > 2 * AUDIBLE * noise)).clip(noise)
+    clear = state.earlier or state.regulates or (effect > AUDIBLE * unexplained).any()
     return np.where(state.sizes[:, None] > 0, ends, np.nan), bool(clear)
 
 

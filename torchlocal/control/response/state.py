@@ -217,6 +217,7 @@ def _judged(state: FitState, summary: Summary, goal: Goal, repeated: bool) -> Fi
     stale = summary.trials.staleness[summary.best].max() > summary.noise**2
     probing = state.leads and state.response is None  # then a trial is better only by luck
     accept = cost <= expected * (SETBACK if stale else 1 / SETBACK if probing else 1)
+    accept |= cost < WANDER_MARGIN * summary.wander  # then the latest plan has averaged most trials
     accept |= (best.controls[0] != goal.allowed(best.controls[0])).any()
     if repeated and not accept:
         return state
@@ -231,7 +232,7 @@ def _after_a_repeat(state: FitState, summary: Summary, place: int) -> FitState:
     state = replace(state, checked=state.latest)
     # Noise that is far less than the error cannot add much to it.
     worse = costs[-1] > (SETBACK if change < costs[place] else WORSE) * costs[place]
-    if worse:
+    if worse and change > 3 * np.hypot(rms(summary.white), summary.wander):
         trials = replace(trials, drift=np.append(trials.drift[:-1], trials.drift[-1] + change**2))
         changed = replace(state, trials=trials, earlier=None, scatter=0.0)
         return replace(changed, drifting=True, search=Backtracking(state.latest))
