@@ -45,7 +45,8 @@ class FeedbackAlignment(Rule, metaclass=ABCMeta):
         method: one of the five above.
         params: parameters or parameter groups to update; by default all of the model's.
         scale: the size of every B, as a multiple of Xavier's. By default it is 1, but a B that
-            reads the output's error is smaller in a wide network, and under "dfa" with convolutions.
+            reads the output's error is smaller in a wide network. Under "dfa", convolutions
+            halve it.
         seed: for B, which takes nothing from torch's global generator.
         **options: `base`, the optimizer class that applies the update (SGD), and its arguments.
             With `"kolen-pollack"`, `weight_decay` is 1e-3 unless given.
