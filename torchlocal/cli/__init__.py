@@ -1,6 +1,5 @@
 """The `torchlocal` command: it parses flags, calls `torchlocal.lab`, and prints."""
 
-import atexit
 import gc
 import os
 from collections.abc import Sequence
@@ -19,9 +18,8 @@ INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line `argv`, by default the process's own, and return the exit status."""
-    if argv is None:  # or a quarter of a command goes into searching torch's modules for garbage
+    if argv is None:  # or much of a command goes into searching torch's modules for garbage
         gc.set_threshold(200_000)
-        atexit.register(gc.freeze)
     try:
         with console.plain_warnings(), signals.stoppable(), progress.shown(None):
             _run(argv)

@@ -90,3 +90,10 @@ def test_a_fault_of_the_program_keeps_its_traceback(cli, monkeypatch):
 
 def test_text_stays_on_one_line_and_controls_no_terminal():
     assert one_line("a\nb \x1b[2J µ\udcff") == "a b \\x1b[2J µ\\udcff"
+
+
+def test_a_process_that_succeeds_says_nothing_on_standard_error(tmp_path):
+    (tmp_path / "path.csv").write_text("time,x\n0,0\n1,1\n2,3\n3,2\n")
+    command = [sys.executable, "-m", "torchlocal", "learn", "bead", tmp_path / "path.csv"]
+    command += ["--tau", "1", "--out", tmp_path / "run"]
+    assert subprocess.run(command, capture_output=True, text=True, check=True).stderr == ""
