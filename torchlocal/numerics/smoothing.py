@@ -70,6 +70,8 @@ def white_noise(rows: Tensor, fewest: int = FEWEST_ROWS_FOR_NOISE) -> float:
 
 def best_width(rows: Tensor, noise: float) -> float:
     """The width that best recovers `rows` from white `noise`, by Stein's unbiased risk estimate."""
+    if not noise:
+        return 0.0
     rows = rows[max(len(rows) - LONG, 0) // 2 :][:LONG]
     values = precise(rows).reshape(len(rows), -1) / noise
     # Mirrored, so that the two ends do not look like a jump.

@@ -138,7 +138,7 @@ class LinearLaw(ControlLaw[LinearState]):
             return smooth(change, self.smooth / self.traits.interval)
         noise = COLOURED * white_noise(change)
         # Unsmoothed, a delay that the model lacks would make the fastest wiggles grow.
-        return smooth(change, max(best_width(change, noise) if noise else 0, 2 / log.gain))
+        return smooth(change, max(best_width(change, noise), 2 / log.gain))
 
     def _model(self, fits: Fits, limits: Limits) -> models.Fitted | None:
         """What the open-loop trials have shown, if that makes the steps."""

@@ -50,7 +50,7 @@ class Smoother:
             witnesses.append((residual - old.residual) / math.sqrt(2))
         level = min(old.level, *map(smoothing.white_noise, witnesses))
         noise = Noise(level, residual if len(rows) <= smoothing.LONG else None)
-        return noise, smoothing.best_width(residual, level) if level else 0.0
+        return noise, smoothing.best_width(residual, level)
 
 
 def steadied(traits: Traits, rows: Tensor, trial: Tensor | None = None) -> Tensor:
@@ -59,9 +59,9 @@ def steadied(traits: Traits, rows: Tensor, trial: Tensor | None = None) -> Tenso
     Smoothing the direction would come too late: a nonlinear inverse turns noise into a bias.
     The result begins where `trial` does, since its own beginning is the least certain.
     """
-    part = None if rows.is_meta else traits.noisy_part(rows)
-    level = 0.0 if part is None else smoothing.white_noise(part)
-    if part is None or not level or not (width := smoothing.best_width(part, MARGIN * level)):
+    if rows.is_meta or (part := traits.noisy_part(rows)) is None:
+        return rows
+    if not (width := smoothing.best_width(part, MARGIN * smoothing.white_noise(part))):
         return rows
     is_whole, part = part is rows, smoothing.smooth(part, width)
     if trial is not None:
